@@ -1,0 +1,3 @@
+"""Aerosol lidar archives as xarray datasets."""
+
+__version__ = "0.1.0"

@@ -1,0 +1,1 @@
+"""The Zarr stores, the record of what is done, and the catalog."""

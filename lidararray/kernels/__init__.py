@@ -1,0 +1,1 @@
+"""Numerics on plain arrays in SI units: no xarray, no files."""

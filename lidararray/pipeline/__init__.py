@@ -1,0 +1,1 @@
+"""Which days need work, and running them on Dask."""

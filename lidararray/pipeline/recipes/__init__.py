@@ -1,0 +1,1 @@
+"""How each stored group is made from a scene."""

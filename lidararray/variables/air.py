@@ -1,0 +1,5 @@
+"""The molecular atmosphere."""
+
+from .entry import Variable
+
+TABLE: dict[str, Variable] = {}

@@ -1,0 +1,5 @@
+"""Products made from other products."""
+
+from .entry import Variable
+
+TABLE: dict[str, Variable] = {}

@@ -1,0 +1,5 @@
+"""Pre-processed signals."""
+
+from .entry import Variable
+
+TABLE: dict[str, Variable] = {}

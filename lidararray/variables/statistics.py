@@ -1,0 +1,5 @@
+"""Scores and climatologies."""
+
+from .entry import Variable
+
+TABLE: dict[str, Variable] = {}
