@@ -1,6 +1,33 @@
 """Where pressure and temperature come from, and who is credited in exported files."""
 
+from typing import Literal
+
+from pydantic import Field
+
 from .section import Section
+
+
+class Columns(Section):
+    """`[atmosphere.columns]`: how to read text tables whose header does not say it."""
+
+    altitude: str | int | None = None
+    """The column of heights: its name, or its number counted from 1."""
+    pressure: str | int | None = None
+    """The column of pressures: its name or number."""
+    temperature: str | int | None = None
+    """The column of temperatures: its name or number."""
+    time: str | int | None = None
+    """The column of launch times: its name or number."""
+    altitude_unit: Literal["m", "km", "ft", "gpm"] | None = None
+    """The unit of the heights; "gpm" is geopotential metres. By default the header's, or the only one that fits."""
+    pressure_unit: Literal["Pa", "hPa", "kPa"] | None = None
+    """The unit of the pressures. By default the header's, or the only one that fits."""
+    temperature_unit: Literal["K", "C", "F"] | None = None
+    """The unit of the temperatures. By default the header's, or K or C, whichever fits."""
+    above: Literal["sea", "station"] | None = None
+    """What the heights are counted from. By default sea level, unless the header says AGL."""
+    date_order: Literal["day_first", "month_first"] | None = None
+    """How to read a date such as 01/02/2024."""
 
 
 class Atmosphere(Section):
@@ -8,6 +35,26 @@ class Atmosphere(Section):
 
     files: tuple[str, ...] = ()
     """Files or patterns. Without any, a standard atmosphere serves."""
+    max_age_h: float = Field(24, gt=0, le=24 * 366)
+    """A sounding or model profile serves this long before and after its time."""
+    interpolation: Literal["linear", "nearest"] = "linear"
+    """In time, between the profiles before and after a slot."""
+    fallback: Literal["standard", "none"] = "standard"
+    """What serves when no file does; with "none" such slots get no result."""
+    surface_pressure_hpa: float | None = Field(None, ge=300, le=1100)
+    """At the lidar, not reduced to sea level. Anchors the standard atmosphere."""
+    surface_temperature_c: float | None = Field(None, ge=-90, le=60)
+    """At the lidar. Anchors the standard atmosphere."""
+    spectrum: Literal["whole", "cabannes"] = "whole"
+    """What the elastic filters pass of the molecular backscatter: with its rotational Raman wings, or without."""
+    molecular_lidar_ratio_sr: float | None = Field(None, ge=8, le=9)
+    """In place of the spectrum's own, about 8.5 or 8.7 sr; some synthetic signals were made with 8π/3."""
+    pressure_tolerance: float | None = Field(None, ge=0, le=0.2)
+    """For the systematic uncertainty, as a fraction. By default 0.003, and 0.02 for the standard atmosphere."""
+    temperature_tolerance_k: float | None = Field(None, ge=0, le=30)
+    """For the systematic uncertainty. By default 1, and 8 for the standard atmosphere."""
+    columns: Columns = Columns()
+    """How to read text tables whose header does not say it."""
 
 
 class Credits(Section):

@@ -1,0 +1,66 @@
+"""The standard atmosphere."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from ..errors import InputError
+from ..kernels import hydrostatics
+from ..kernels.hydrostatics import Array
+from ..variables import VARIABLES
+from ..variables.air import AtmosphereSource
+
+# Of pressure (a fraction) and temperature (K).
+STANDARD_TOLERANCES = (0.02, 8.0)
+PROFILE_TOLERANCES = (0.003, 1.0)
+
+
+def standard_atmosphere(
+    altitude: ArrayLike | xr.DataArray,
+    *,
+    station_altitude: float = 0.0,
+    surface_pressure: float | None = None,
+    surface_temperature: float | None = None,
+) -> xr.Dataset:
+    """The U.S. Standard Atmosphere 1976 on `altitude` (m above sea level).
+
+    With `surface_pressure` (Pa) or `surface_temperature` (K) it is anchored at `station_altitude`: all temperatures
+    move by the same amount, and pressure follows hydrostatically.
+    """
+    altitudes = altitude_axis(altitude)
+    if surface_pressure is not None and not 25_000 <= surface_pressure <= 115_000:
+        raise InputError(f"surface_pressure is {surface_pressure:g}. Give it in Pa (100 × hPa).")
+    if surface_temperature is not None and not 180 <= surface_temperature <= 340:
+        raise InputError(f"surface_temperature is {surface_temperature:g}. Give it in kelvin (°C + 273.15).")
+    pressure, temperature = hydrostatics.standard(altitudes, station_altitude, surface_pressure, surface_temperature)
+    return xr.Dataset(
+        {
+            "pressure": labelled("pressure", ("altitude",), pressure),
+            "temperature": labelled("temperature", ("altitude",), temperature),
+            "atmosphere_source": labelled("atmosphere_source", (), np.int8(AtmosphereSource.STANDARD_ATMOSPHERE)),
+            "pressure_tolerance": labelled("pressure_tolerance", (), STANDARD_TOLERANCES[0]),
+            "temperature_tolerance": labelled("temperature_tolerance", (), STANDARD_TOLERANCES[1]),
+        },
+        {"altitude": labelled("altitude", ("altitude",), altitudes)},
+    )
+
+
+def labelled(name: str, dims: tuple[Hashable, ...], values: Any) -> xr.Variable:
+    return xr.Variable(dims, values, VARIABLES[name].attrs)
+
+
+def altitude_axis(altitude: ArrayLike | xr.DataArray | xr.Variable, name: str = "altitude") -> Array:
+    """Altitudes as a plain array, or the reason why they cannot be metres above sea level."""
+    unit = str(getattr(altitude, "attrs", {}).get("units", "m"))
+    if unit.lower().partition(" ")[0] not in ("m", "meter", "meters", "metre", "metres"):
+        raise InputError(f"{name} is in {unit}. Convert it to metres above sea level.")
+    try:
+        values = np.atleast_1d(np.asarray(altitude, np.float64))
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be numbers: metres above sea level.") from None
+    if values.ndim != 1 or not values.size or not ((values >= -2000) & (values <= 500_000)).all():
+        raise InputError(f"{name} must be one row of metres above sea level, from -2000 to 500000, without NaN.")
+    return values
