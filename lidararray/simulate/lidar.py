@@ -1,0 +1,195 @@
+"""The instrument."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from ..errors import InputError, choices
+from ..variables.flags import Measurement
+from .air import standard_scattering
+from .varying import Times, Values, Varying, at
+
+SPEED_OF_LIGHT = 299_792_458.0
+IDEAL_CROSS_TALK = {"total": (1.0, 0.0), "parallel": (1.0, 1.0), "cross": (1.0, -1.0)}
+POLARISER_TURN = {Measurement.PLUS45: 45.0, Measurement.MINUS45: -45.0}
+
+
+@dataclass(frozen=True)
+class Receiver:
+    """One photomultiplier, recorded in analog mode, by counting, or both. Its name is that of its signal."""
+
+    name: str
+    wavelength: float
+    # The photon rate from standard air at 1 km, unattenuated, in both polarisations.
+    rate_mhz: float
+    # From the sky with the sun overhead.
+    sky_mhz: float = 5.0
+    # The emitted wavelength, if this is a nitrogen Raman line.
+    laser: float | None = None
+    polarization: Literal["total", "parallel", "cross"] = "total"
+    detection: Literal["both", "analog", "counting"] = "both"
+    gain: Varying = 1.0
+    # G and H, before the polariser's rotation; by default those of an ideal analyser.
+    cross_talk: tuple[float, float] | None = None
+    full_overlap_m: float = 400.0
+    # A function of range, in place of the smooth step that ends at `full_overlap_m`.
+    overlap: Callable[[Values], Values] | None = None
+    # The trigger delay, and the further delay of the analog record, in bins.
+    zero_bin: float = 0.0
+    lag: float = 5.0
+    dead_time_ns: float = 4.0
+    paralyzable: bool = False
+    night_mhz: float = 0.003
+    dark_mhz: float = 0.0005
+    mv_per_mhz: float = 0.03
+    input_range_mv: float = 500.0
+    adc_bits: int = 12
+    baseline_mv: float = 2.0
+    # Of one shot in one bin.
+    analog_noise_mv: float = 0.1
+    # The amplitude of what the laser's discharge induces in the analog record.
+    dark_pattern_mv: float = 0.0
+
+    @property
+    def emitted(self) -> float:
+        return self.laser or self.wavelength
+
+    @property
+    def unit(self) -> float:
+        """One MHz in the unit of the signal, which is mV where there is an analog channel."""
+        return 1.0 if self.detection == "counting" else self.mv_per_mhz
+
+    def overlap_at(self, ranges: Values) -> Values:
+        if self.overlap is not None:
+            return self.overlap(ranges)
+        x = np.clip(ranges / max(self.full_overlap_m, 1e-6), 0, 1)
+        return x**3 * (10 - 15 * x + 6 * x * x)
+
+
+class Channel(NamedTuple):
+    """One record of a receiver."""
+
+    id: str
+    receiver: Receiver
+    analog: bool
+
+
+RECEIVERS = {
+    receiver.name: receiver
+    for receiver in (
+        Receiver("355", 354.7, 300.0),
+        Receiver("387", 386.7, 100.0, 150.0, laser=354.7),
+        Receiver("532", 532.1, 200.0, 8.0),
+        Receiver("532p", 532.1, 200.0, 8.0, polarization="parallel"),
+        Receiver("532s", 532.1, 200.0, 8.0, polarization="cross", gain=2.5),
+        Receiver("607", 607.4, 50.0, 150.0, laser=532.1),
+        Receiver("1064", 1064.2, 30.0, 2.0, detection="analog", analog_noise_mv=0.05),
+    )
+}
+
+
+@dataclass(frozen=True)
+class Lidar:
+    """Receivers on one recorder. `Lidar.of("355", "387")` takes them from `RECEIVERS`."""
+
+    receivers: tuple[Receiver, ...] = (RECEIVERS["355"], RECEIVERS["387"])
+    bins: int = 4096
+    bin_width: float = 15.0
+    profile_seconds: int = 60
+    shots_a_second: float = 20.0
+    zenith_angle: float = 0.0
+    # Multiplies every lidar constant.
+    power: Varying = 1.0
+    # The angle between the laser's polarisation and the analyser's, in degrees.
+    rotation: float = 0.0
+    molecular_depolarization: float = 0.0144
+    # Without noise, only the rounding to whole counts remains.
+    noise: bool = True
+
+    def __post_init__(self) -> None:
+        names = [receiver.name for receiver in self.receivers]
+        if not 0 < len(names) == len(set(names)) <= 16:
+            raise InputError(f"A lidar needs 1 to 16 receivers with different names, but has {names}.")
+        if min(self.bins, self.shots, self.bin_width) <= 0 or not 0 <= self.zenith_angle < 85:
+            raise InputError("bins, bin_width and a profile's shots must be positive, and zenith_angle 0 to 85.")
+        if self.profile_seconds != int(self.profile_seconds):
+            raise InputError(f"profile_seconds is {self.profile_seconds}, but Licel files hold whole seconds.")
+        if self.shots * 2 ** max(receiver.adc_bits for receiver in self.receivers) >= 2**31:
+            raise InputError(f"The sum of {self.shots} shots does not fit in 32 bits. Shorten profile_seconds.")
+
+    @classmethod
+    def of(cls, *names: str, **changes: Any) -> "Lidar":
+        """The usual receivers of these names. `changes` are fields of the lidar, or of all its receivers."""
+        own = {key: changes.pop(key) for key in list(changes) if key in cls.__dataclass_fields__}
+        return cls(tuple(_named(RECEIVERS, name) for name in names), **own).changed(**changes)
+
+    def changed(self, *names: str, **changes: Any) -> "Lidar":
+        """With these fields changed in the named receivers, or in all."""
+        chosen = [self[name] for name in names] or self.receivers
+        return replace(self, receivers=tuple(replace(r, **changes) if r in chosen else r for r in self.receivers))
+
+    def __getitem__(self, name: str) -> Receiver:
+        return _named({receiver.name: receiver for receiver in self.receivers}, name)
+
+    @property
+    def shots(self) -> int:
+        return round(self.profile_seconds * self.shots_a_second)
+
+    @property
+    def bin_microseconds(self) -> float:
+        return 2e6 * self.bin_width / SPEED_OF_LIGHT
+
+    @property
+    def wavelengths(self) -> list[float]:
+        """The emitted ones."""
+        return sorted({receiver.emitted for receiver in self.receivers})
+
+    @property
+    def channels(self) -> list[Channel]:
+        """BT0 and BC0 are the first receiver's analog and counting records, and so on."""
+        return [
+            Channel(f"{prefix}{index:X}", receiver, mode == "analog")
+            for index, receiver in enumerate(self.receivers)
+            for prefix, mode in (("BT", "analog"), ("BC", "counting"))
+            if receiver.detection in (mode, "both")
+        ]
+
+    @property
+    def pairs(self) -> list[tuple[Receiver, Receiver]]:
+        """Each cross receiver, after the parallel or else the total one of its wavelength."""
+        plain = {(r.wavelength, r.polarization): r for r in reversed(self.receivers)}
+        return [
+            (other, cross)
+            for (wavelength, polarization), cross in plain.items()
+            if polarization == "cross"
+            and (other := plain.get((wavelength, "parallel")) or plain.get((wavelength, "total")))
+        ]
+
+    def constant(self, receiver: Receiver, times: Times) -> Values:
+        """Photon rate × range² over attenuated backscatter, in MHz m³ sr."""
+        standard = receiver.rate_mhz * 1e6 / standard_scattering(receiver.emitted)[0]
+        return standard * at(self.power, times) * at(receiver.gain, times)
+
+    def analyser(self, receiver: Receiver, measurement: Measurement = Measurement.SKY) -> tuple[float, float]:
+        """G and H with the polariser's rotation."""
+        g, h = receiver.cross_talk or IDEAL_CROSS_TALK[receiver.polarization]
+        return g, h * math.cos(2 * math.radians(self.rotation + POLARISER_TURN.get(measurement, 0.0)))
+
+    def gain_ratio(self, other: Receiver, cross: Receiver, times: Times) -> Values:
+        """The ratio of the two signals for unpolarised light and G = 1."""
+        gains = [self.constant(receiver, times) * share(receiver) * receiver.unit for receiver in (cross, other)]
+        return gains[0] / gains[1]
+
+
+def share(receiver: Receiver) -> float:
+    """What an ideal analyser passes of unpolarised light."""
+    return 1.0 if receiver.polarization == "total" else 0.5
+
+
+def _named(receivers: dict[str, Receiver], name: str) -> Receiver:
+    if name not in receivers:
+        raise InputError(f'There is no receiver "{name}". {choices(name, receivers, "Receivers")}')
+    return receivers[name]
