@@ -1,0 +1,163 @@
+"""Which cells make a column, and their weights. Arrays are (..., cells), ascending; heights are above the lidar."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from .compiled import Booleans, Floats, Integers
+
+# Aerosol is looked for in running means over this depth (m).
+SEARCH_DEPTH = 600.0
+# A layer counts from this many standard deviations. Above the reference window, or in strong noise, there are many
+# chances to be fooled and each costs much, so a layer must be far clearer.
+SIGNIFICANT, UNMISTAKABLE = 3.0, 5.0
+# Aerosol of less optical depth, at a typical lidar ratio (sr), does not hold the column open.
+NEGLIGIBLE_DEPTH, TYPICAL_LIDAR_RATIO = 0.005, 50.0
+# Noise is strong where it adds this much optical depth in a kilometre.
+NOISE_LIMIT = 0.01
+# Without a reference window, a profile that ends below this height (m) is no column.
+LEAST_REACH = 4000.0
+
+
+class Profile(NamedTuple):
+    """Values with their random uncertainty and their resolution (m)."""
+
+    value: Floats
+    sigma: Floats
+    resolution: Floats
+
+    @property
+    def noisy(self) -> Booleans:
+        return self.sigma * np.sqrt(1000 * self.resolution) > NOISE_LIMIT
+
+
+class Column(NamedTuple):
+    """Where a column lies. All but `inside` have one value a profile, on a last axis of length 1."""
+
+    bottom: Integers
+    top: Integers
+    inside: Booleans
+    valid: Booleans
+
+
+def thickness(height: Floats) -> Floats:
+    """The depth of each cell."""
+    return np.gradient(height)
+
+
+def integral_to_centres(values: Floats, length: Floats) -> Floats:
+    """The integral from the bottom of the lowest cell to each cell's centre."""
+    parts = values * length
+    return np.cumsum(parts, -1) - parts / 2
+
+
+def running_mean(values: Floats, cells: int) -> Floats:
+    """The mean of the finite values around each cell; NaN where there is none."""
+    finite = np.isfinite(values)
+    total = uniform_filter1d(np.where(finite, values, 0.0), cells, mode="constant")
+    share = uniform_filter1d(finite.astype(float), cells, mode="constant")
+    return total / np.where(share > 0.5 / cells, share, np.nan)
+
+
+def first(mask: Booleans) -> Integers:
+    """The index of the lowest true cell, or the number of cells; shaped to broadcast against the profiles."""
+    return np.where(mask.any(-1), mask.argmax(-1), mask.shape[-1])[..., None]
+
+
+def last(mask: Booleans) -> Integers:
+    """The index of the highest true cell, or -1."""
+    return mask.shape[-1] - 1 - first(mask[..., ::-1])
+
+
+def pick(values: Floats, index: Integers) -> Floats:
+    """Each profile's value at its own index."""
+    return np.take_along_axis(values, index.clip(0, values.shape[-1] - 1), -1)
+
+
+def widen(mask: Booleans, reach: Floats | float, height: Floats) -> Booleans:
+    """Add the cells that lie within their own `reach` (m) of a true one."""
+    if not mask.any():
+        return mask
+    below = np.maximum.accumulate(np.where(mask, height, -np.inf), -1)
+    above = np.minimum.accumulate(np.where(mask, height, np.inf)[..., ::-1], -1)[..., ::-1]
+    return mask | (np.minimum(height - below, above - height) < reach)
+
+
+def aerosol_top(load: Profile, cloud: Booleans, reference: Floats, height: Floats) -> tuple[Integers, Booleans]:
+    """The highest cell with aerosol that matters, and whether the profile shows that the aerosol ends there.
+
+    `load` is the best tracer there is, scaled to extinction, and NaN where it is unknown. `reference` is the bottom
+    of the window that the retrieval took for clean, or NaN.
+    """
+    depth = thickness(height)
+    cells = round(SEARCH_DEPTH / depth.mean()) | 1
+    index = np.arange(height.size)
+    known = np.isfinite(load.value) & ~cloud
+    mean = running_mean(np.where(known, load.value, np.nan), cells)
+    variance = np.where(known, load.sigma**2 * np.minimum(load.resolution / (cells * depth), 1), np.nan)
+    noise = np.sqrt(running_mean(variance, cells).clip(0))
+    found = known & (mean > np.where(load.noisy, UNMISTAKABLE, SIGNIFICANT) * noise) & ~(height >= reference)
+
+    # A lofted layer counts if clean air closes it, below any cloud: a drifting baseline or a cloud's edge never ends.
+    faint = NEGLIGIBLE_DEPTH / SEARCH_DEPTH
+    aloft = known & (height >= reference) & (index < first(cloud & (height >= reference)) - cells)
+    clear = aloft & (np.abs(mean) <= np.maximum(noise, faint / 2))
+    found |= aloft & (mean > np.maximum(UNMISTAKABLE * noise, faint)) & (index < last(clear))
+
+    remaining = np.cumsum(np.where(found, load.value * depth, 0.0)[..., ::-1], -1)[..., ::-1]
+    top = last(found & (remaining > NEGLIGIBLE_DEPTH))
+    end = last(known)
+    high_enough = height[end] >= min(LEAST_REACH, height[-1] - depth[-1])
+    return top, np.isfinite(reference) | (high_enough & (top < end - cells))
+
+
+def find_column(
+    extinction: Profile, load: Profile, cloud: Booleans, instrumental: Booleans, reference: Floats, height: Floats
+) -> Column:
+    """The cells of the column, and whether all of them can be trusted. Extinction is NaN where it is unusable.
+
+    The column goes on above the aerosol, up to the reference window, as long as the extinction is quiet: thin haze
+    then counts, and noise does not.
+    """
+    index = np.arange(height.size)
+    # Smoothing spreads a cloud beyond its own cells.
+    smoothed = extinction.resolution > 1.01 * thickness(height)
+    cloud = widen(cloud, smoothed * extinction.resolution / np.sqrt(2), height)
+    usable = np.isfinite(extinction.value) & ~cloud
+    bottom = first(usable)
+    load = load._replace(value=np.where(index >= bottom, load.value, np.nan))
+    aerosol, ends = aerosol_top(load, cloud, reference, height)
+
+    gap = ~usable & ~cloud
+    stop = gap | (extinction.noisy & ~cloud) | (height >= reference)
+    top = last(usable & (index < first(stop & (index > np.maximum(aerosol, bottom)))))
+    spoiled = (gap | (instrumental & ~cloud)) & (index >= bottom) & (index <= np.maximum(top, aerosol))
+    valid = ends & (top > bottom) & ~spoiled.any(-1, keepdims=True) & (first(cloud) > bottom)
+    return Column(bottom, top, usable & (index <= top), valid)
+
+
+def extrapolation(bottom: Integers, height: Floats, scale_height: float | None) -> Floats:
+    """The depth (m) that, times the extinction of the lowest cell, gives the optical depth below that cell.
+
+    Extinction is constant there, or rises towards the ground as exp(-z/H) (LAS Eq. 9, on the particles alone).
+    """
+    bottom = bottom.clip(0, height.size - 1)
+    centre = height[bottom]
+    edge = np.maximum(centre - thickness(height)[bottom] / 2, 0.0)
+    if scale_height is None:
+        return edge
+    return scale_height * (np.exp(centre / scale_height) - np.exp((centre - edge) / scale_height))
+
+
+def depth_from_lidar(extinction: Floats, bottom: Integers, below: Floats, height: Floats) -> Floats:
+    """The optical depth to the centre of each cell from `bottom` up; `below` is that cell's `extrapolation`."""
+    counted = np.nan_to_num(np.where(np.arange(height.size) >= bottom, extinction, 0.0))
+    lowest = (counted * (np.arange(height.size) == bottom)).sum(-1, keepdims=True)
+    return integral_to_centres(counted, thickness(height)) + below * lowest
+
+
+def molecular_depth(extinction: Floats, height: Floats) -> Floats:
+    """The molecules' optical depth from the lidar to the centre of each cell."""
+    bottom = first(height > 0)
+    return depth_from_lidar(extinction, bottom, extrapolation(bottom, height, None), height)
