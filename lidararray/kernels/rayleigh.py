@@ -6,11 +6,10 @@ from typing import Literal
 Spectrum = Literal["whole", "cabannes"]
 
 BOLTZMANN = 1.380649e-23
-STANDARD_DENSITY = 101_325 / (BOLTZMANN * 288.15)
+# Of air at 1013.25 hPa and 288.15 K, whose compressibility is 0.99959.
+STANDARD_DENSITY = 101_325 / (BOLTZMANN * 288.15 * 0.99959)
 # Shares by volume.
 NITROGEN, OXYGEN, ARGON, CARBON_DIOXIDE = 0.78084, 0.20946, 0.00934, 0.0004
-# Air is not quite ideal: at 1013.25 hPa and 288.15 K it holds 0.04 % more molecules than p / kT.
-COMPRESSIBILITY = 0.99959
 
 
 def refractivity(wavelength: float) -> float:
@@ -30,10 +29,10 @@ def king_factor(wavelength: float) -> float:
 
 
 def cross_section(wavelength: float) -> float:
-    """The extinction (1/m) divided by p / kT."""
+    """Of one molecule, in m²."""
     index_squared = (1 + refractivity(wavelength)) ** 2
     polarizability = (index_squared - 1) / (index_squared + 2) / STANDARD_DENSITY
-    return 24 * math.pi**3 * polarizability**2 / (wavelength * 1e-9) ** 4 * king_factor(wavelength) * COMPRESSIBILITY
+    return 24 * math.pi**3 * polarizability**2 / (wavelength * 1e-9) ** 4 * king_factor(wavelength)
 
 
 def _anisotropy(wavelength: float, spectrum: Spectrum = "whole") -> float:

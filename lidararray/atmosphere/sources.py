@@ -1,0 +1,229 @@
+"""Which sounding or model profile serves at a time."""
+
+import copy
+import hashlib
+from bisect import bisect_left, bisect_right
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from ..errors import ReadError
+from ..kernels import hydrostatics
+from ..kernels.hydrostatics import Array
+from ..readers.air import AirProfile, Place, read_air
+from ..station.files import Files
+from ..station.settings import Settings
+from ..station.surroundings import Columns
+from ..variables.air import AtmosphereSource
+from .standard import PROFILE_TOLERANCES, STANDARD_TOLERANCES, altitude_axis, labelled
+
+DAY = 86_400
+# A profile that ends lower than this above the station is partly a standard atmosphere, and so are its tolerances.
+FULL_DEPTH = 10_000.0
+
+
+class Entry(NamedTuple):
+    """A usable profile, known by its content."""
+
+    digest: str
+    file: str
+
+
+class Sources:
+    """The station's soundings and model profiles, of which only times and digests are held until `at` needs one.
+
+    At any time there serve, in this order: the profiles before and after it that are within the age limit, a profile
+    without a time, and the standard atmosphere. `problems` names what was rejected.
+    """
+
+    def __init__(self, files: Files, settings: Settings) -> None:
+        self._files, self._keys = files, settings.atmosphere
+        self._place = Place(settings.station.latitude, settings.station.longitude, settings.station.altitude_m)
+        self._age = self._keys.max_age_h * 3600
+        self.problems: list[str] = []
+        self._always: Entry | None = None
+        timed = self._index()
+        self._times = sorted(timed)
+        self._entries = [timed[time] for time in self._times]
+        self._resampled: dict[tuple[Entry | None, bytes], tuple[Array, AtmosphereSource]] = {}
+        keys = self._keys
+        self._shared_key = repr(
+            (keys.spectrum, keys.molecular_lidar_ratio_sr, keys.pressure_tolerance, keys.temperature_tolerance_k)
+        )
+
+    def key(self, day: Any) -> str:
+        """A text that changes when, and only when, the atmosphere of this UTC day does."""
+        start = _start(day)
+        span = self._span(start)
+        times = self._times[span]
+        gaps = [(a + self._age, b - self._age) for a, b in zip([-np.inf, *times], [*times, np.inf], strict=True)]
+        parts: list[Any] = [self._shared_key, times, [entry.digest for entry in self._entries[span]]]
+        if any(max(first, start) < min(last, start + DAY) for first, last in gaps):
+            anchor = (self._keys.surface_pressure_hpa, self._keys.surface_temperature_c, self._place.altitude)
+            parts.append(self._always.digest if self._always else (self._keys.fallback, anchor))
+        if times:
+            # The age limit matters where it ends, within this day, the use of a profile that would serve otherwise.
+            ends = [
+                end
+                for a, b in zip([-np.inf, *times], [*times, np.inf], strict=True)
+                if b - a > self._age
+                for end in (a + self._age, b - self._age)
+                if start < end < start + DAY
+            ]
+            parts += [self._keys.interpolation, ends]
+        return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
+
+    def for_day(self, day: Any) -> "Sources":
+        """A copy that knows one UTC day only, small enough to send to a worker."""
+        part, span = copy.copy(self), self._span(_start(day))
+        part._times, part._entries, part.problems, part._resampled = self._times[span], self._entries[span], [], {}
+        return part
+
+    def at(self, times: ArrayLike, altitudes: ArrayLike) -> xr.Dataset:
+        """Pressure and temperature on (time, altitude), with their source and tolerances; NaN where none serves.
+
+        `attrs["inputs"]` lists the files that were used.
+        """
+        moments, cells = np.atleast_1d(np.asarray(times, "datetime64[ns]")), altitude_axis(altitudes)
+        earlier, later, weight = self._neighbours(moments.astype(np.int64) / 1e9)
+        used, rows = np.unique([earlier, later], return_inverse=True)
+        entries = [self._entries[index] if index >= 0 else self._always for index in used]
+        profiles = [self._on(entry, cells) for entry in entries]
+        table = np.array([columns for columns, _ in profiles]).reshape(len(used), 2, len(cells) + 1)
+        first, second = rows.reshape(2, -1)
+        mixed = table[first] + weight[:, None, None] * (table[second] - table[first])
+        source = np.array([source for _, source in profiles], np.int8)[np.where(weight > 0.5, second, first)]
+        variables = {
+            "pressure": (("time", "altitude"), mixed[:, 0, :-1]),
+            "temperature": (("time", "altitude"), mixed[:, 1, :-1]),
+            "pressure_tolerance": (("time",), mixed[:, 0, -1]),
+            "temperature_tolerance": (("time",), mixed[:, 1, -1]),
+            "atmosphere_source": (("time",), source),
+        }
+        return xr.Dataset(
+            {name: labelled(name, *parts) for name, parts in variables.items()},
+            {"time": moments, "altitude": labelled("altitude", ("altitude",), cells)},
+            {"inputs": sorted({entry.file for entry in entries if entry})},
+        )
+
+    def _index(self) -> dict[int, Entry]:
+        """Of two profiles with one time, that of the earlier pattern serves."""
+        kind = "air-" + hashlib.sha256(repr((self._place, self._keys.columns)).encode()).hexdigest()[:8]
+        timed: dict[int, Entry] = {}
+        seen: set[str] = set()
+        for pattern in self._keys.files:
+            if not (names := self._files.glob(pattern)):
+                self.problems.append(
+                    f'atmosphere.files: nothing matches "{pattern}". Paths are relative to the archive.'
+                )
+            timeless: dict[str, Entry] = {}
+            for name in (name for name in names if name not in seen):
+                seen.add(name)
+                for time, digest in self._contents(name, kind):
+                    if time is None:
+                        timeless.setdefault(digest, Entry(digest, name))
+                    else:
+                        timed.setdefault(time, Entry(digest, name))
+            if len(timeless) > 1:
+                first, second, *_ = (entry.file for entry in timeless.values())
+                self.problems.append(
+                    f'{first}: it has no time, and neither has {second}, so none of the {len(timeless)} such files of "'
+                    f'{pattern}" is used. Give each a column time, or name one file for each span in [[periods]].'
+                )
+            elif timeless and self._always is None:
+                (self._always,) = timeless.values()
+        return timed
+
+    def _contents(self, name: str, kind: str) -> list[tuple[int | None, str]]:
+        def summary(path: Path) -> tuple[list[tuple[int | None, str]], list[str]]:
+            try:
+                profiles, faults = read_air(path, self._place, self._keys.columns, name)
+            except ReadError as error:
+                return [], [str(error)]
+            return [(profile.time, profile.digest) for profile in profiles], faults
+
+        try:
+            contents, faults = self._files.cached(name, kind, summary)
+        except ReadError as error:
+            contents, faults = [], [str(error)]
+        self.problems += faults
+        return list(contents)
+
+    def _span(self, start: int) -> slice:
+        """The profiles that serve at some time of the day that begins at `start`."""
+        times, end = self._times, start + DAY
+        first, stop = bisect_left(times, start), bisect_right(times, end)
+        nearest = self._keys.interpolation == "nearest"
+        before = start - times[first - 1] if first else np.inf
+        after = times[stop] - end if stop < len(times) else np.inf
+        ahead = times[first] - start if first < len(times) else np.inf
+        behind = end - times[stop - 1] if stop else np.inf
+        use_before = before < self._age and (before < ahead if nearest else ahead > 0)
+        use_after = after < self._age and (after < behind if nearest else behind > 0)
+        return slice(first - use_before, stop + use_after)
+
+    def _neighbours(self, seconds: Array) -> tuple[np.ndarray, np.ndarray, Array]:
+        """For each time the two profiles to mix, −1 standing for the fallback, and the weight of the second."""
+        times = np.array([-np.inf, *self._times, np.inf])
+        later = np.searchsorted(times, seconds, "right")
+        since, until = seconds - times[later - 1], times[later] - seconds
+        has_earlier, has_later = since < self._age, until < self._age
+        weight = np.divide(since, since + until, out=has_later * 1.0, where=has_earlier & has_later)
+        if self._keys.interpolation == "nearest":
+            weight = (weight > 0.5) * 1.0
+        served = has_earlier | has_later
+        return np.where(served, later - 2 + (weight == 1), -1), np.where(served, later - 2 + (weight > 0), -1), weight
+
+    def _on(self, entry: Entry | None, cells: Array) -> tuple[Array, AtmosphereSource]:
+        """Rows of pressure and temperature, each followed by its tolerance."""
+        key = (entry, cells.tobytes())
+        if key not in self._resampled:
+            if entry is None:
+                air, source, share = self._fallback(cells), AtmosphereSource.STANDARD_ATMOSPHERE, 0.0
+                source = source if self._keys.fallback == "standard" else AtmosphereSource.NONE
+            else:
+                profile = self._load(entry)
+                air = hydrostatics.resample(profile.altitude, profile.pressure, profile.temperature, cells)
+                source, share = profile.source, min(1, (profile.altitude[-1] - self._place.altitude) / FULL_DEPTH)
+            stated = (self._keys.pressure_tolerance, self._keys.temperature_tolerance_k)
+            tolerances = [
+                share * narrow + (1 - share) * wide if value is None else value
+                for value, narrow, wide in zip(stated, PROFILE_TOLERANCES, STANDARD_TOLERANCES, strict=True)
+            ]
+            if len(self._resampled) > 200:
+                self._resampled.clear()
+            self._resampled[key] = np.column_stack([air, tolerances]), source
+        return self._resampled[key]
+
+    def _fallback(self, cells: Array) -> tuple[Array, Array]:
+        if self._keys.fallback == "none":
+            return cells * np.nan, cells * np.nan
+        pressure, temperature = self._keys.surface_pressure_hpa, self._keys.surface_temperature_c
+        return hydrostatics.standard(
+            cells,
+            self._place.altitude,
+            None if pressure is None else pressure * 100,
+            None if temperature is None else temperature + 273.15,
+        )
+
+    def _load(self, entry: Entry) -> AirProfile:
+        path = self._files.local(entry.file)
+        stat = path.stat()
+        profiles = _read(path, (stat.st_size, stat.st_mtime_ns), entry.file, self._place, self._keys.columns)
+        if entry.digest not in profiles:
+            raise ReadError(f"{entry.file}: the file changed while it was in use. Run the command again.")
+        return profiles[entry.digest]
+
+
+@lru_cache(maxsize=8)
+def _read(path: Path, stamp: object, name: str, place: Place, columns: Columns) -> dict[str, AirProfile]:
+    """A worker parses a file of many days once, not once a day. `stamp` only tells its versions apart."""
+    return {profile.digest: profile for profile in read_air(path, place, columns, name)[0]}
+
+
+def _start(day: Any) -> int:
+    return int(np.datetime64(day, "D").astype(np.int64)) * DAY
