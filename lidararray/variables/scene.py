@@ -1,5 +1,39 @@
 """Clouds, aerosol layers and polarisation."""
 
-from .entry import Variable
+from enum import IntEnum
 
-TABLE: dict[str, Variable] = {}
+from .entry import Variable, profile_quantity, with_uncertainties
+from .flags import Cloud, Status
+
+
+class GainSource(IntEnum):
+    """Where a slot's gain ratio comes from. Without one, the parallel or total signal serves alone."""
+
+    NONE_CROSS_SIGNAL_IGNORED = 0
+    STATED = 1
+    DELTA90 = 2
+    SINGLE_45 = 3
+    INSTRUMENT = 4
+
+
+TABLE = {
+    "cloud_mask": Variable("clouds in, above and below the cell, in any profile", dtype="int8", flags=Cloud),
+    "screening": Variable("whether the profile is fit to average, or why not", dtype="int8", flags=Status),
+    "cloud_base": Variable("cloud base above sea level", "m", "cloud_base_altitude"),
+    "cloud_top": Variable(
+        "cloud top above sea level", "m", "cloud_top_altitude", comment="Missing where the beam or the grid ends in it"
+    ),
+    "cloud_apparent_top": Variable("altitude up to which the cloud was seen", "m"),
+    "cloud_type": Variable("low cloud, cirrus or fog", dtype="int8", flags=Cloud),
+    "cloud_fraction": Variable("share of the profiles with a cloud", "1"),
+    "layer_base": Variable("base of the aerosol layer above sea level", "m"),
+    "layer_top": Variable("top of the aerosol layer above sea level", "m"),
+    "boundary_layer_top": Variable("top of the aerosol boundary layer above sea level", "m"),
+    **profile_quantity("volume_depolarization", Variable("volume linear depolarization ratio", "1")),
+    **profile_quantity("particle_depolarization", Variable("particle linear depolarization ratio", "1")),
+    **with_uncertainties("gain_ratio", Variable("gain ratio of the cross and the parallel or total signal", "1")),
+    **with_uncertainties("gain_ratio_plus45", Variable("gain ratio measured at +45 degrees", "1")),
+    **with_uncertainties("gain_ratio_minus45", Variable("gain ratio measured at -45 degrees", "1")),
+    "gain_ratio_source": Variable("origin of the gain ratio", dtype="int8", flags=GainSource),
+    "molecular_depolarization": Variable("linear depolarization ratio assumed for clean air", "1"),
+}

@@ -1,0 +1,88 @@
+"""From cloudy cells to flags: cirrus or low cloud, fog and rain, and where the beam ends."""
+
+import numpy as np
+
+from ..kernels.compiled import Booleans, Integers
+from ..kernels.spans import Spans, reduce_groups
+from ..station.detection import Clouds
+from ..variables.flags import Cloud
+from .cloud_rules import GROUND_M, KELVIN
+from .sky import Sky
+
+# Colder than this at its base, a high cloud counts as cirrus.
+CIRRUS_BASE_C = -20.0
+# Light that comes back through a cloud more weakly than this is multiple scattering or afterglow.
+LEAST_TRANSMISSION = 0.01
+RAIN_BACKSCATTER = 1.2e-5
+RAIN_DEPTH_M = 400.0
+DIMMED = 0.4
+
+
+def flags(sky: Sky, cloud: Booleans, settings: Clouds) -> Integers:
+    """`Cloud` bits for each cell, without those that only say "above" and "below"."""
+    layers = Spans.of(cloud)
+    base = sky.height[layers.start] - sky.step / 2
+    cold = sky.temperature[sky.air_row[layers.row], layers.start] < KELVIN + CIRRUS_BASE_C
+    cirrus = cold & (base >= settings.cirrus_base_m)
+    fog = base < GROUND_M - 30
+
+    mask = np.zeros(cloud.shape, np.int8)
+    for bit, spans in (
+        (Cloud.CIRRUS, layers[cirrus]),
+        (Cloud.CLOUD, layers[~cirrus]),
+        (Cloud.FOG_OR_RAIN, layers[fog]),
+        (Cloud.FOG_OR_RAIN, _rain(sky, layers[~cirrus & ~fog & (layers.rank() == 0)])),
+        (Cloud.BEAM_EXTINGUISHED, _unseen(sky, layers)),
+    ):
+        mask[spans.spread(spans.row), spans.cell] |= np.int8(bit)
+    return mask
+
+
+def _rain(sky: Sky, lowest: Spans) -> Spans:
+    """Deep, strong backscatter that hangs from a cloud. Where it reaches the incomplete overlap, it reaches the ground."""
+    under = lowest.between(np.zeros_like(lowest.start), lowest.start)
+    weak = under.take(sky.backscatter) < RAIN_BACKSCATTER
+    start = under.reduce(np.maximum, np.where(weak, under.cell + 1, 0), 0)
+    deep = (lowest.start - start) * sky.step >= RAIN_DEPTH_M
+    start[start <= max(sky.overlap, sky.cells(500))] = 0
+    return lowest.between(start, lowest.start)[deep]
+
+
+def _unseen(sky: Sky, layers: Spans) -> Spans:
+    """The cells above a profile's last cloud, if no light comes back from them."""
+    last = layers[np.diff(layers.row, append=-1) != 0]
+    seen = np.zeros(len(last), bool)
+    inside = last.take(sky.ratio)
+    # A cloud that takes all the light tells the level at its base by the light that it returns.
+    level = 2 * 20.0 * sky.path * last.sum(inside * last.take(sky.molecular))
+    for metres in (500, 2000):
+        above, error = sky.mean(last.above(sky.cells(metres, 3), gap=sky.cells(120)))
+        seen |= (above > 3 * error) & (above > LEAST_TRANSMISSION * level)
+    return last.above(last.cells)[~seen]
+
+
+def dimmed(sky: Sky, groups: Integers, count: int, clear: Booleans) -> Booleans:
+    """Profiles far darker at all heights than the clear ones of their group: a cloud below the lidar's view."""
+    start = max(sky.overlap, sky.cells(300))
+    depth = sky.cells(1000, 2)
+    dark = clear & (groups >= 0)
+    for band in (slice(start, start + depth), slice(start + depth, start + 3 * depth)):
+        usable = sky.noise[:, band] < np.inf
+        light = np.where(usable, sky.ratio[:, band], 0).sum(axis=1)
+        error = np.sqrt((np.where(usable, sky.noise[:, band], 0) ** 2).sum(axis=1))
+        brightest = reduce_groups(np.maximum, light - 3 * error, np.where(clear, groups, -1), count)
+        dark &= usable.all(axis=1) & (light + 3 * error < DIMMED * brightest[groups])
+    return dark
+
+
+def with_neighbours(mask: Integers) -> Integers:
+    """Add the bits that say that a cloud lies above or below a cell."""
+    cloudy = (mask & np.int8(Cloud.CLOUD | Cloud.CIRRUS | Cloud.FOG_OR_RAIN)) != 0
+    rows = np.flatnonzero(cloudy.any(axis=1))
+    cloudy, cell = cloudy[rows], np.arange(mask.shape[1])
+    lowest, highest = cloudy.argmax(axis=1), cell[-1] - cloudy[:, ::-1].argmax(axis=1)
+    result = mask.copy()
+    result[rows] |= ~cloudy * (
+        (cell < highest[:, None]) * np.int8(Cloud.CLOUD_ABOVE) | (cell > lowest[:, None]) * np.int8(Cloud.CLOUD_BELOW)
+    )
+    return result

@@ -1,0 +1,154 @@
+"""What makes a layer a cloud. Backscatter is in 1/(m sr), and is that of `Sky.backscatter`."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..kernels.cloud_bounds import CLOUD_LIDAR_RATIO
+from ..kernels.compiled import Booleans, Floats, Integers
+from ..kernels.spans import Spans
+from ..station.detection import Clouds
+from .sky import Sky
+
+KELVIN = 273.15
+# The faintest edge of a water cloud.
+EDGE = 5e-6
+# A sheet this thin needs only a fifth of the backscatter that a deep layer needs.
+THIN_M, DEEP_M, THIN_SHARE = 200.0, 400.0, 0.2
+# Standard errors by which a cloud's signal must rise.
+SIGNIFICANT = 6.0
+# Aerosol of optical depth 1 and 40 sr returns 0.011/sr in all; an opaque water cloud returns 0.027/sr.
+MOST_AEROSOL_RETURN = 0.014
+OPAQUE_DEPTH = 1.6
+# Ice has 15 to 35 sr; dust and smoke have more than 40 sr.
+ICE_LIDAR_RATIO, SMOKE_LIDAR_RATIO = 35.0, 40.0
+# A passing cloud is this many times brighter than the sky was some minutes before and after.
+PASSING = 2.5
+PASSING_MINUTES = (1.0, 3.0, 6.0, 12.0)
+GROUND_M = 150.0
+
+
+class Faint(NamedTuple):
+    cloud: Booleans
+    # Cold layers that attenuate too much to be ice.
+    smoke: Booleans
+
+
+def dense_cloud(sky: Sky, settings: Clouds) -> Booleans:
+    """Cells of clouds that their backscatter, their sharpness or their coming and going gives away."""
+    cloud = np.zeros(sky.ratio.shape, bool)
+    runs = Spans.of((sky.backscatter > EDGE) & ((sky.ratio > 2 * sky.noise) | (sky.noise == np.inf)))
+    runs = runs[_stands_out(sky, runs)]
+    members = runs.take(sky.backscatter)
+    peak = runs.max(members)
+    width = runs.sum(members > runs.spread(peak) / 2) * sky.step
+    # One cell more, since a thin sheet may straddle two.
+    share = np.interp(width - sky.step, (THIN_M - 60, DEEP_M - 60), (THIN_SHARE, 1.0))
+    grounded = sky.height[runs.where_max(members)] < GROUND_M
+    found = peak > settings.backscatter_per_m_sr * np.where(grounded, 1.0, share)
+    opaque = runs.sum(members) * sky.path * CLOUD_LIDAR_RATIO > OPAQUE_DEPTH
+    found |= opaque & (peak > 0.4 * settings.backscatter_per_m_sr)
+
+    lowest = np.full(len(cloud), runs.cells)
+    np.minimum.at(lowest, runs.row[found], runs.where_max(members)[found])
+    found[~found] = _passing(sky, runs[~found], lowest)
+    # Haze and rain cling to a cloud's base; they are not part of it.
+    edge = np.clip(peak / 8, EDGE, 0.8 * settings.backscatter_per_m_sr)
+    runs.paint(cloud, members > runs.spread(np.where(found, edge, np.inf)))
+    return cloud
+
+
+def _stands_out(sky: Sky, runs: Spans) -> Booleans:
+    """Significant, and where it starts aloft, brighter than the air below even before range correction.
+
+    A baseline error or a detector's afterglow grows with height only through that correction.
+    """
+    ratio, noise = runs.take(sky.ratio), runs.take(sky.noise)
+    score = np.where(noise == np.inf, SIGNIFICANT, ratio / noise)
+    significant = np.fmax(runs.max(score), runs.sum(score - 2) / np.sqrt(runs.size)) >= SIGNIFICANT
+    return significant & ((sky.height[runs.start] < 1500) | _rises(sky, runs))
+
+
+def _rises(sky: Sky, runs: Spans) -> Booleans:
+    noise = runs.take(sky.noise)
+    least = runs.take(sky.ratio) - 2 * np.where(noise == np.inf, 0.0, noise)
+    below = runs.below(sky.cells(180, 2))
+    under = below.sum(below.take(sky.ratio) * sky.air(below, sky.shape)) / np.maximum(below.size, 1)
+    return runs.max(least * sky.air(runs, sky.shape)) > 1.5 * under
+
+
+def _passing(sky: Sky, runs: Spans, lowest_cloud: Integers) -> Booleans:
+    """Far brighter than anything near that height both before and after. A plume that arrives and stays is not."""
+    ratio = runs.take(sky.ratio)
+    cell = runs.where_max(ratio)
+    least = runs.max(ratio) - 3 * sky.noise[runs.row, cell]
+    near = runs.between(cell - sky.cells(300), cell + sky.cells(300) + 1)
+    passing = np.ones(len(runs), bool)
+    for direction in (-1, 1):
+        chosen = np.flatnonzero(passing)
+        spans, darker = near[chosen], np.zeros(len(chosen), bool)
+        now = sky.seconds[spans.row]
+        for minutes in PASSING_MINUTES:
+            other = np.searchsorted(sky.seconds, now + direction * 60 * minutes).clip(0, len(sky.seconds) - 1)
+            visible = (np.abs(sky.seconds[other] - now) < 1200) & (lowest_cloud[other] >= spans.stop)
+            then = spans.moved(other)
+            brightest = then.max(then.take(sky.ratio))
+            # A weak laser pulse darkens the whole profile, not one height.
+            lit = sky.level[other, spans.start] > 0.6 * sky.level[spans.row, spans.start]
+            darker |= visible & lit & (brightest > 0) & (PASSING * brightest < least[chosen])
+        passing[chosen] = darker
+    return passing
+
+
+def faint_cloud(sky: Sky, settings: Clouds, highest_base: float) -> Faint:
+    """Cells of ice clouds, which backscatter no more than aerosol: cold, or too bright for their shadow."""
+    layers = Spans.of(sky.excess)
+    layers = layers[(sky.height[layers.start] < highest_base) & (layers.size * sky.step >= 90)]
+    ratio, molecular = layers.take(sky.ratio), layers.take(sky.molecular)
+    level = layers.spread(sky.level[layers.row, layers.start])
+    backscatter = np.maximum(molecular * (ratio / np.minimum(level, sky.constant) - 1), 0)
+    returned, peak = layers.sum(backscatter) * sky.path, layers.max(backscatter)
+    celsius = sky.air(layers, sky.temperature) - KELVIN
+    with np.errstate(invalid="ignore", divide="ignore"):
+        middle = layers.sum(celsius * backscatter) * sky.path / returned
+        least_ratio, most_ratio = _lidar_ratio_limits(sky, layers, ratio, molecular)
+
+    closed = layers.stop < layers.cells - sky.cells(500, 2)
+    real = _rises(sky, layers) | (closed & _ends(sky, layers, ratio))
+    cold = (middle < settings.cirrus_temperature_c) & (sky.height[layers.stop - 1] > settings.cirrus_base_m)
+    smoke = cold & (least_ratio > SMOKE_LIDAR_RATIO)
+    icy = (middle < -10) & (peak > EDGE) & (most_ratio < ICE_LIDAR_RATIO)
+    bright = (returned > MOST_AEROSOL_RETURN) & (peak > 2 * EDGE)
+    found = real & ((cold & ~smoke) | icy | bright)
+
+    result = Faint(np.zeros(sky.ratio.shape, bool), np.zeros(sky.ratio.shape, bool))
+    # Aerosol that reaches up to a cloud is one layer with it; in warm air only the bright part is cloud.
+    part = (celsius < settings.cirrus_temperature_c) | _from_first(layers, backscatter > layers.spread(peak) / 15)
+    layers.paint(result.cloud, layers.spread(found) & part)
+    layers[smoke].paint(result.smoke)
+    return result
+
+
+def _from_first(spans: Spans, members: Booleans) -> Booleans:
+    first = spans.reduce(np.minimum, np.where(members, spans.cell, spans.cells), spans.cells)
+    return spans.cell >= spans.spread(first)
+
+
+def _ends(sky: Sky, layers: Spans, ratio: Floats) -> Booleans:
+    """The ratio falls back above the layer."""
+    above, error = sky.mean(layers.above(sky.cells(1000, 3)))
+    return above + error < layers.sum(ratio) / layers.size
+
+
+def _lidar_ratio_limits(sky: Sky, layers: Spans, ratio: Floats, molecular: Floats) -> tuple[Floats, Floats]:
+    """The light that a layer takes over twice the light that it returns, from the air below and above."""
+    below, below_error = sky.mean(layers.below(sky.cells(900, 3), gap=1))
+    above, above_error = sky.mean(layers.above(sky.cells(1500, 3), gap=1))
+    returned = 2 * sky.path * layers.sum(molecular * (ratio - layers.spread((below + above) / 2)))
+    returned[~(returned > 0)] = np.nan
+    # The air on either side is never quite clean.
+    unclean = 0.02 + 3e-8 / sky.molecular[layers.row, layers.start]
+    margin = 2 * np.hypot(below_error, above_error)
+    # Aerosol above the layer would hide its shadow, so the upper limit takes the darkest air further up.
+    darkest = np.fmin(above, sky.level[layers.row, np.minimum(layers.stop + sky.cells(3000), layers.cells - 1)])
+    return (below * (1 - unclean) - above - margin) / returned, (below - darkest + margin) / returned

@@ -1,0 +1,126 @@
+"""A product as the layer detector reads it, and its means over layers."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from ..errors import InputError
+from ..kernels.compiled import Floats, Integers
+from ..kernels.layer_edges import Profiles
+from ..kernels.spans import Spans
+from ..variables.flags import NOT_AEROSOL, UNUSABLE
+
+# The noise of a smoothed profile is correlated over this many times its resolution.
+CORRELATION = 1.18
+KINDS = ("", "_uncertainty", "_systematic_uncertainty")
+Estimate = tuple[Floats, Floats, Floats]
+
+
+class Product:
+    """Plain arrays on (profile, cell), NaN in clouds and wherever a flag says that a cell is unusable."""
+
+    def __init__(self, dataset: xr.Dataset, wavelength: float | None = None) -> None:
+        if "backscatter" not in dataset or set(dataset["backscatter"].dims) - {"time"} != {"altitude"}:
+            raise InputError('Layers are sought in the variable "backscatter", on altitude and perhaps time.')
+        if not (wavelength := wavelength or dataset.attrs.get("wavelength")):
+            raise InputError("The product does not say its wavelength. Give it, in nm, as the attribute `wavelength`.")
+        self.wavelength = float(wavelength)
+        self.variables = dataset.variables
+        self.altitude = dataset["altitude"].values.astype(float)
+        steps = np.diff(self.altitude)
+        if len(steps) < 7 or steps.min() <= 0 or steps.max() > 1.05 * steps.min():
+            raise InputError("Layers need at least 8 altitudes that ascend in equal steps. Regrid the product.")
+        self.step = float(steps.mean())
+        self.shape = (dataset["backscatter"].size // len(self.altitude), len(self.altitude))
+        self.measures_lidar_ratio = self.has("lidar_ratio") and "raman_wavelength" in dataset.attrs
+
+    def has(self, name: str) -> bool:
+        return name in self.variables
+
+    def values(self, name: str, default: float = np.nan) -> Floats:
+        if not self.has(name):
+            return np.full(self.shape, default)
+        variable = self.variables[name]
+        values = (
+            variable.transpose(..., "altitude").values if "altitude" in variable.dims else variable.values[..., None]
+        )
+        return np.ascontiguousarray(np.broadcast_to(values, self.shape), float)
+
+    def _flag(self, name: str) -> Integers:
+        return np.nan_to_num(self.values(name, 0)).astype(int)
+
+    def profiles(self, name: str) -> Profiles:
+        own_flag = name == "backscatter" and self.has("backscatter_quality_flag")
+        quality = self._flag("backscatter_quality_flag" if own_flag else "quality_flag")
+        unusable = (quality & UNUSABLE) | (self._flag("cloud_flag") & NOT_AEROSOL)
+        width = np.nan_to_num(self.values(f"{name}_resolution")) / self.step
+        noise = np.nan_to_num(self.values(f"{name}_uncertainty")) * np.sqrt(
+            np.where(width > 1.01, CORRELATION * width, 1)
+        )
+        return Profiles(np.where(unusable, np.nan, self.values(name)), noise)
+
+    def mean(self, name: str, layers: Spans, weight: Floats | None = None) -> Estimate:
+        """The mean and both uncertainties, if at least half of a layer's weight is usable."""
+        values, noise = map(layers.take, self.profiles(name))
+        whole = np.ones(len(values)) if weight is None else weight
+        with np.errstate(invalid="ignore", divide="ignore"):
+            used = np.where(np.isfinite(values), whole, 0.0)
+            total = np.where(layers.sum(used) >= layers.sum(whole) / 2, layers.sum(used), np.nan)
+            mean = layers.sum(used * values) / total
+            cell, systematic = (
+                layers.sum(used * layers.take(self.values(name + kind))) / total
+                if self.has(name + kind)
+                else total * np.nan
+                for kind in KINDS[1:]
+            )
+            return mean, np.minimum(np.sqrt(layers.sum((used * noise) ** 2)) / total, cell), systematic
+
+    def backscatter(self, layers: Spans, molecular: Floats) -> Estimate:
+        """With the calibration's noise, which all cells share."""
+        mean, random, systematic = self.mean("backscatter", layers)
+        shared = np.nan_to_num(self.values("lidar_constant_uncertainty") / self.values("lidar_constant"))[layers.row, 0]
+        total = mean + layers.sum(molecular[layers.cell]) / layers.size
+        cell = layers.sum(layers.take(self.values("backscatter_uncertainty"))) / layers.size
+        return mean, np.minimum(np.hypot(random, shared * total), cell), systematic
+
+
+def means(
+    main: Product, partners: Sequence[Product], layers: Spans, depth: Floats, molecular: Floats
+) -> dict[str, Floats]:
+    """Properties that do not depend on the load are weighted with backscatter."""
+    backscatter = main.backscatter(layers, molecular)
+    weight = np.maximum(np.nan_to_num(layers.take(main.values("backscatter"))), 0)
+    found = {
+        "backscatter": backscatter,
+        "particle_depolarization": main.mean("particle_depolarization", layers, weight),
+    }
+    with np.errstate(invalid="ignore", divide="ignore"):
+        if main.measures_lidar_ratio:
+            # Raman extinction is smoothed beyond the layer's edges; its lidar ratio is not diluted by that.
+            ratio = found["lidar_ratio"] = main.mean("lidar_ratio", layers, weight)
+            _, _, systematic = main.mean("extinction", layers)
+            random = np.hypot(ratio[1] * backscatter[0], ratio[0] * backscatter[1])
+            extinction = ratio[0] * backscatter[0], random, systematic
+        else:
+            mean, _, systematic = main.mean("extinction", layers)
+            extinction = mean, mean * backscatter[1] / backscatter[0], systematic
+            found["lidar_ratio"] = (depth * np.nan,) * 3
+        found["extinction"] = extinction
+        found["optical_depth"] = extinction[0] * depth, extinction[1] * depth, extinction[2] * depth
+        found["angstrom_exponent"] = (depth * np.nan,) * 3
+        for other in partners:
+            found["angstrom_exponent"] = _exponent(main, other, layers, molecular)
+    return {name + kind: values for name, parts in found.items() for kind, values in zip(KINDS, parts, strict=True)}
+
+
+def _exponent(main: Product, other: Product, layers: Spans, molecular: Floats) -> Estimate:
+    """Of the mean backscatter, over the cells that both wavelengths have."""
+    both = layers.take(np.isfinite(main.profiles("backscatter").values + other.profiles("backscatter").values))
+    start = layers.reduce(np.minimum, np.where(both, layers.cell, layers.cells), layers.cells)
+    shared = layers.between(start, layers.reduce(np.maximum, np.where(both, layers.cell + 1, 0), 0))
+    span = np.log(other.wavelength / main.wavelength)
+    one, two = main.backscatter(shared, molecular), other.backscatter(shared, molecular * np.exp(-4.09 * span))
+    known = np.where((2 * shared.size >= layers.size) & (two[0] > 3 * np.nan_to_num(two[1])), 1 / span, np.nan)
+    random, systematic = (np.hypot(one[i] / one[0], two[i] / two[0]) * np.abs(known) for i in (1, 2))
+    return np.log(one[0] / two[0]) * known, random, systematic

@@ -1,0 +1,121 @@
+"""Bounds on backscatter that need no calibration.
+
+The ratio of a signal to the molecular signal is C·R·T²: the lidar constant, the backscatter ratio and the particles'
+two-way transmission. As R ≥ 1 and T² only falls, the ratio in any window is an upper limit of the clear-air level C·T²
+at the window's top and everywhere above it.
+"""
+
+import numpy as np
+
+from .compiled import Booleans, Floats, kernel
+
+# Nothing scatters back more for its extinction than a cloud does.
+CLOUD_LIDAR_RATIO = 20.0
+# Standard errors added to a window's mean to make it an upper limit.
+MARGIN = 2.5
+# The level may creep upwards by this much a metre, as it does where the overlap is nearly complete.
+CREEP = 4e-5
+# A layer exceeds the level by this share, and by this backscatter (1/(m sr)).
+CONTRAST = 0.12
+FAINTEST = 1e-7
+# Page's cumulative sum, in standard errors: what each cell must bring, and what a layer must collect.
+DRIFT = 0.75
+EVIDENCE = 9.0
+
+
+@kernel
+def _upper_limits(ratio: Floats, noise: Floats, first: int, width: int, limit: Floats) -> None:
+    """Lower `limit` at each window's top cell. A window with a missing cell says nothing."""
+    total, variance, run = 0.0, 0.0, 0
+    for i in range(first, len(ratio)):
+        if not noise[i] < np.inf:
+            total, variance, run = 0.0, 0.0, 0
+            continue
+        total += ratio[i]
+        variance += noise[i] * noise[i]
+        run += 1
+        if run > width:
+            total -= ratio[i - width]
+            variance -= noise[i - width] * noise[i - width]
+        if run >= width:
+            limit[i] = min(limit[i], (max(total, 0.0) + MARGIN * np.sqrt(abs(variance))) / width)
+
+
+@kernel
+def _mark_excess(ratio: Floats, noise: Floats, level: Floats, molecular: Floats, excess: Booleans) -> None:
+    """Mark the runs that lie significantly above the level, whether thin and strong or deep and faint."""
+    total, best, start, end = 0.0, 0.0, 0, 0
+    cells = len(ratio)
+    for i in range(cells):
+        least = level[i] * (1.0 + max(CONTRAST, FAINTEST / molecular[i]))
+        if noise[i] < np.inf:
+            total += (ratio[i] - least) / noise[i] - DRIFT
+        elif ratio[i] > least:
+            total += EVIDENCE
+        if total > best:
+            best, end = total, i
+        if not total > max(0.0, best - 0.5 * EVIDENCE) or i == cells - 1:
+            if best > EVIDENCE:
+                for j in range(start, end + 1):
+                    excess[j] = True
+            total, best, start = 0.0, 0.0, i + 1
+
+
+@kernel
+def bounds(
+    ratio: Floats,
+    noise: Floats,
+    molecular: Floats,
+    constant: float,
+    step: float,
+    path: float,
+    overlap: int,
+    level: Floats,
+    backscatter: Floats,
+    excess: Booleans,
+) -> None:
+    """Fill the last three arrays, for profiles of the ratio and of molecular backscatter.
+
+    `level` is the upper limit of C·T² from the air below. `backscatter` is Fernald's backward solution with a cloud's
+    lidar ratio, from the lowest upper limit: right for a cloud, and for anything else at most its extinction over that
+    lidar ratio. `excess` marks layers. A cell of infinite noise holds a lower limit, or NaN. `constant` is C if known,
+    else infinite; `path` is the beam's length in a cell; `overlap` is the first cell of full overlap.
+    """
+    profiles, cells = ratio.shape
+    narrow, wide, ahead = max(2, int(180.0 / step)), max(4, int(1200.0 / step)), max(3, int(600.0 / step))
+    limit = np.empty(cells)
+    for p in range(profiles):
+        r, s, air = ratio[p], noise[p], molecular[p]
+        # Below the first maximum the overlap may be incomplete, whatever the station says.
+        peak, highest = 0, -np.inf
+        for i in range(min(cells, int(1500.0 / step) + 1)):
+            if r[i] - 3.0 * s[i] > highest:
+                peak, highest = i, r[i] - 3.0 * s[i]
+        for i in range(cells):
+            limit[i] = np.inf
+        _upper_limits(r, s, peak, narrow, limit)
+        _upper_limits(r, s, peak, wide, limit)
+
+        clear = np.inf
+        for i in range(cells):
+            clear *= 1.0 + CREEP * step
+            if i >= overlap:
+                clear = min(clear, limit[i])
+            level[p, i] = clear
+
+        clear = np.inf
+        for i in range(cells - 1, -1, -1):
+            clear = min(clear, limit[i])
+            half = CLOUD_LIDAR_RATIO * path * air[i] * (r[i] - clear) if r[i] > clear else 0.0
+            backscatter[p, i] = air[i] * (r[i] / min(clear + half, level[p, i], constant) - 1.0)
+            clear += 2.0 * half
+
+        marked = excess[p]
+        _mark_excess(r, s, level[p], air, marked)
+        # In its upper part a layer's own shadow hides it: follow it while the ratio goes on falling.
+        for i in range(1, cells):
+            if marked[i - 1] and not marked[i]:
+                clear = np.inf
+                for j in range(i + 1, min(cells, i + ahead + 1)):
+                    clear = min(clear, limit[j])
+                marked[i] = r[i] - s[i] > clear * (1.0 + max(CONTRAST, FAINTEST / air[i]))

@@ -1,0 +1,123 @@
+"""The cloud mask of a scene, and the groups `clouds` and `quicklook`."""
+
+import re
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from ...detect.cloud_layers import cloud_layers, combined
+from ...detect.clouds import cloud_mask
+from ...station.settings import Settings
+from ...variables.flags import Measurement, Status
+from ..recipe import Recipe, Recipes
+
+if TYPE_CHECKING:
+    from ..scene import Scene
+
+# Best first. 532 nm shows both clean air and faint cirrus.
+ELASTIC_NM = (532, 355, 1064)
+# Vibrational and rotational Raman lines of those lasers, and fluorescence.
+INELASTIC_NM = ((352, 354.2), (375, 480), (528, 531.4), (580, 662), (1050, 1060))
+MOST_SIGNALS = 3
+BLIND = (Status.NO_SIGNAL, Status.SATURATED)
+
+
+def mask_signals(settings: Settings) -> tuple[str, ...]:
+    """The signals in which clouds are sought, best first. A later one serves where the earlier ones show nothing."""
+    signals = settings.signals
+    if chosen := settings.clouds.signal:
+        return (signals[chosen].parallel or signals[chosen].total or chosen,)
+    unfit = {name for signal in signals.values() for name in (signal.cross, signal.volume_depolarization)}
+    ranked = []
+    for name, signal in signals.items():
+        number = re.search(r"\d{3,4}", name)
+        wavelength = signal.wavelength_nm or (float(number[0]) if number else 0.0)
+        if signal.channels and name not in unfit and not any(low <= wavelength <= high for low, high in INELASTIC_NM):
+            laser = next((i for i, line in enumerate(ELASTIC_NM) if abs(wavelength - line) < 1), len(ELASTIC_NM))
+            # Of two telescopes the far one sees the cirrus, and it is the one whose overlap ends later.
+            ranked.append(((laser, -len(signal.channels), -(signal.full_overlap_m or 0)), name))
+    return tuple(name for _, name in sorted(ranked, key=lambda entry: entry[0]))[:MOST_SIGNALS]
+
+
+def _present(scene: "Scene") -> list[str]:
+    return [name for name in mask_signals(scene.settings) if scene.has(name)]
+
+
+def profile_mask(scene: "Scene") -> xr.Dataset:
+    """`cloud_mask` and `screening` of every profile. Only sky profiles are judged."""
+    settings = scene.settings
+    mask = np.zeros((len(scene.profile_time), len(scene.altitude)), np.int8)
+    screening = np.zeros(len(mask), np.int8)
+    open_rows = np.flatnonzero(np.asarray(scene.measurement) == Measurement.SKY)
+    for name in _present(scene):
+        if not len(open_rows):
+            break
+        profiles = scene.binned.profiles(name)
+        found = cloud_mask(
+            profiles if len(open_rows) == len(mask) else profiles.isel(time=open_rows),
+            scene.air(name),
+            settings=settings.clouds,
+            latitude=settings.station.latitude,
+            slots=scene.profile_slot[open_rows],
+        )
+        mask[open_rows], screening[open_rows] = found["cloud_mask"].values, found["screening"].values
+        open_rows = open_rows[np.isin(screening[open_rows], BLIND)]
+    if not settings.clouds.screen:
+        screening[:] = Status.GOOD
+    return xr.Dataset(
+        {"cloud_mask": (("time", "altitude"), mask), "screening": ("time", screening)},
+        {"time": scene.profile_time, "altitude": scene.altitude},
+    )
+
+
+def slot_clouds(scene: "Scene", screened: bool) -> xr.Dataset:
+    """The clouds of each slot's sky profiles, or of those that are averaged. A slot that keeps none shows them all."""
+    used = np.asarray(scene.measurement) == Measurement.SKY
+    if screened:
+        kept = used & (scene.mask["screening"].values == Status.GOOD)
+        used = kept | (used & (np.bincount(scene.profile_slot, kept, len(scene.time)) == 0)[scene.profile_slot])
+    return cloud_layers(scene.mask["cloud_mask"], np.where(used, scene.profile_slot, -1), scene.time)
+
+
+def _status(scene: "Scene", groups: np.ndarray, count: int) -> np.ndarray:
+    """Good where the sky was seen, cloudy or not."""
+    measurement, screening = np.asarray(scene.measurement), scene.mask["screening"].values
+    sky = measurement == Measurement.SKY
+    reasons = {
+        Status.GOOD: sky & ~np.isin(screening, BLIND) & bool(_present(scene)),
+        Status.SATURATED: sky & (screening == Status.SATURATED),
+        Status.NO_SIGNAL: sky,
+        Status.DARK_MEASUREMENT: measurement == Measurement.DARK,
+        Status.CALIBRATION_MEASUREMENT: ~sky,
+    }
+    applies = [np.bincount(groups, chosen, count) > 0 for chosen in reasons.values()]
+    return np.select(applies, list(reasons), Status.NO_MEASUREMENT).astype(np.int8)
+
+
+def _clouds(scene: "Scene") -> xr.Dataset:
+    return scene.clouds(screened=False).assign(status=("time", _status(scene, scene.profile_slot, len(scene.time))))
+
+
+def _quicklook(scene: "Scene") -> xr.Dataset:
+    count = len(scene.fine_time)
+    sky = np.where(np.asarray(scene.measurement) == Measurement.SKY, scene.profile_fine, -1)
+    result = xr.Dataset(
+        {
+            "cloud_mask": (("time", "altitude"), combined(scene.mask["cloud_mask"].values, sky, count)),
+            "status": ("time", _status(scene, scene.profile_fine, count)),
+        },
+        {"time": scene.fine_time, "altitude": scene.altitude},
+    )
+    for name in _present(scene)[:1]:
+        signal = scene.fine_signal(name)
+        result["signal"] = signal["signal"].variable
+        if name == mask_signals(scene.settings)[0]:
+            result.attrs["wavelength"] = signal.attrs["wavelength"]
+    return result
+
+
+def recipes(settings: Settings, earlier: Recipes) -> Recipes:
+    if not mask_signals(settings):
+        return {}
+    return {"clouds": Recipe(_clouds), "quicklook": Recipe(_quicklook, fine=True)}
