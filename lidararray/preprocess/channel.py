@@ -1,0 +1,189 @@
+"""One binned channel, averaged over groups of profiles and freed of its background."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from ..kernels.background import fit_background
+from ..kernels.binning import group_means
+from ..kernels.compiled import Floats, Integers
+from ..kernels.noise import finite_mean, roughness, scatter
+from ..kernels.scatter import box_mean
+from .dark import match_darks
+from .layout import layout
+from .levels import read_levels
+from .noise import measure_noise
+from .recorder import Recorder
+
+# Above this height the molecular return is below any lidar's noise.
+EMPTY_SKY = 45_000.0
+# The fit of the background may reach down to these shares of the height at which its window starts.
+FIT_DEPTHS = (0.9, 0.8, 0.7, 0.6, 0.5, 0.4)
+# With fewer counts than this in a cell, its variance is taken from its neighbours too.
+FEW_COUNTS = 25
+
+Shape = Callable[[Floats], Floats]
+
+
+@dataclass(frozen=True)
+class Groups:
+    """`index` gives each profile's group, or −1. Without it, every profile is a group."""
+
+    index: Integers | None
+    size: int
+
+    def total(self, values: Floats) -> Floats:
+        if self.index is None:
+            return values
+        return np.bincount(self.index + 1, values, self.size + 1)[1:]
+
+    def mean(self, values: Floats, weights: Floats, *, squared: bool = False) -> tuple[Floats, Floats]:
+        """Of (profiles, columns), with the weight behind each value."""
+        if self.index is None:
+            return values, np.where(weights > 0, weights, np.nan)[:, None]
+        mean, weight = group_means(np.ascontiguousarray(values), weights, self.index, self.size, squared)
+        return mean, np.where(weight > 0, weight, np.nan)
+
+
+@dataclass
+class Mean:
+    """Levels on (groups, cells): the signal over the squared range of the cell's centre; +inf where saturated."""
+
+    net: Floats
+    variance: Floats
+    background: Floats
+    background_error: Floats
+    terms: dict[str, Floats]
+
+
+class BinnedChannel:
+    """A channel's profiles in cells, with the dark profile subtracted."""
+
+    def __init__(
+        self, raw: xr.Dataset, darks: xr.Dataset | None, recorder: Recorder, step: float, cells: int, cosine: float
+    ) -> None:
+        self.recorder, self.cosine, self.cell_length = recorder, cosine, step / cosine
+        self.layout = layout(recorder, self.cell_length, cells)
+        self.ranges = (np.arange(cells) + 0.5) * self.cell_length
+        self.shots = recorder.shots(raw)
+        levels = read_levels(raw, recorder, self.layout)
+        self.level, self.recorded_variance = levels.level, levels.variance
+        self.stated_variance = "raw_uncertainty" in raw.variables
+        self.noise = measure_noise(levels, recorder, self.shots, self.layout.far_bins[0])
+        self.dark = match_darks(raw, darks, recorder, self.layout)
+        if self.dark is not None:
+            self.level -= self.dark.shape[self.dark.run]
+
+    def mean(self, groups: Groups, shape: Shape | None, *, terms: bool) -> Mean:
+        """`shape` gives the molecular return at any ranges; without it, an automatic background is a plain mean."""
+        level, shots = groups.mean(self.level, self.shots)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            variance = self._variance(level, shots, groups)
+            background, error = self._background(level, variance, shape)
+            cells = self.layout.cells
+            centred = self.layout.squared_range[cells] / self.ranges**2
+            # A sky that saturates the background's window saturates the profile.
+            net = (level[:, cells] - background[:, None]) * centred
+            net[np.isinf(background)] = np.inf
+            mean = Mean(net, variance[:, cells] * centred**2, background, error, {})
+            if terms:
+                mean.terms = self._terms(mean, groups)
+        return mean
+
+    def _variance(self, level: Floats, shots: Floats, groups: Groups) -> Floats:
+        bins, far = self.layout.bins, self.layout.far
+        recorded = None
+        if self.recorded_variance is not None:
+            recorded, _ = groups.mean(self.recorded_variance, self.shots, squared=True)
+        if self.recorder.counting:
+            variance = self._counting_variance(level, shots * bins)
+            if recorded is not None:
+                recorded = recorded * self._dead_time_gain(level) ** 2
+                recorded = np.where((recorded > variance / 3) & (recorded < variance * 3), recorded, np.nan)
+        elif self.recorder.detection == "volume_depolarization":
+            variance = box_mean(roughness(level, 1), 8)
+        else:
+            # The scatter of the mean itself includes the dark profile's noise and any fixed ripple.
+            floor = scatter(level[:, far]) * bins[far.start]
+            if (lacking := np.isnan(floor) & np.isfinite(level[:, self.layout.cells]).any(1)).any():
+                floor[lacking] = self._floor_from_cells(level[lacking])
+            signal = np.maximum(level - np.nan_to_num(finite_mean(level[:, far]))[:, None], 0)
+            variance = (floor[:, None] + signal * (self.noise.slope / shots)) / bins
+            if recorded is not None and not self.stated_variance:
+                quiet = finite_mean(recorded[:, far] * bins[far])
+                quiet = np.where(np.isnan(quiet), floor / self.noise.correlation, quiet)
+                rise = np.maximum(recorded * bins - quiet[:, None], 0)
+                recorded = (floor[:, None] + self.noise.correlation * rise) / bins
+        return variance if recorded is None else np.where(np.isfinite(recorded), recorded, variance)
+
+    def _floor_from_cells(self, level: Floats) -> Floats:
+        """Where a file leaves its far end empty, the highest third of what it has serves."""
+        cells = level[:, self.layout.cells]
+        rank = np.cumsum(np.isfinite(cells), axis=1)
+        highest = np.where(rank > rank[:, -1:] * 2 / 3, cells, np.nan)
+        return scatter(highest) * self.cell_length / self.recorder.bin_width
+
+    def _counting_variance(self, level: Floats, exposure: Floats) -> Floats:
+        # A variance taken from a few counts would be zero or follow the noise, and bias every weighted fit.
+        one_count = self.recorder.one_count / exposure
+        few = level < FEW_COUNTS * one_count
+        if few.any():
+            level = np.where(few, np.maximum(box_mean(np.where(few, level, np.nan), 4), one_count / 9), level)
+        return self.noise.slope * self.recorder.poisson_variance(level) / exposure
+
+    def _dead_time_gain(self, level: Floats) -> Floats:
+        """The change of the corrected rate with the recorded one."""
+        load = level * self.recorder.dead_time
+        return np.exp(load) / (1 - load) if self.recorder.keys.paralyzable else (1 + load) ** 2
+
+    def _background(self, level: Floats, variance: Floats, shape: Shape | None) -> tuple[Floats, Floats]:
+        keys, window = self.recorder.keys, self.layout.background
+        if not self.recorder.has_background or keys.background_value is not None:
+            value = (keys.background_value or 0.0) if self.recorder.has_background else 0.0
+            return np.full(len(level), value), np.zeros(len(level))
+        inside = np.isfinite(level[:, window])
+        mean = np.where(np.isinf(level[:, window]).mean(1) > 0.5, np.inf, finite_mean(level[:, window]))
+        error = np.sqrt(finite_mean(variance[:, window]) / inside.sum(1))
+        ranges = self.layout.ranges
+        start = ranges[window.start]
+        automatic = keys.background == "auto" and 0 < start * self.cosine < EMPTY_SKY
+        if shape is None or not (automatic or keys.background == "fit"):
+            return mean, error
+
+        column = np.arange(ranges.size)
+        in_window = (column >= window.start) & (column < window.stop)
+        below = (column < self.layout.cells.stop) & (ranges < start - self.cell_length)
+        depths = FIT_DEPTHS if automatic else ()
+        regions = np.stack([in_window] + [in_window | (below & (ranges > depth * start)) for depth in depths], axis=1)
+        used = regions[:, -1]
+        residual, spread = fit_background(
+            level[:, used] - mean[:, None], variance[:, used], shape(ranges)[:, used], regions[used].astype(np.float64)
+        )
+        fitted = np.isfinite(residual)
+        return np.where(fitted, mean + residual, mean), np.where(fitted, np.sqrt(spread), error)
+
+    def _terms(self, mean: Mean, groups: Groups) -> dict[str, Floats]:
+        """The change of the net level when a setting is raised by its tolerance."""
+        recorder, keys, ranges = self.recorder, self.recorder.keys, self.ranges
+        if not recorder.has_background:
+            return {}
+        net = np.where(np.isfinite(mean.net), mean.net, np.nan)
+        background = mean.background[:, None]
+        # The range-corrected signal is smooth enough for differences; the level is not.
+        steps = np.diff(net * ranges**2, prepend=np.nan, append=np.nan) / self.cell_length
+        slope = np.nan_to_num(finite_mean(np.stack([steps[:, 1:], steps[:, :-1]]), 0))
+        terms = {
+            "trigger_delay": keys.zero_bin_tolerance * recorder.bin_width * (slope / ranges**2 - 2 * net / ranges),
+            "background": np.broadcast_to(-keys.background_tolerance * background, net.shape),
+        }
+        if recorder.counting:
+            fold = recorder.dead_time if keys.paralyzable else 0.0
+            whole, sky = (rate**2 / (1 - rate * fold) for rate in (net + background, background))
+            terms["dead_time"] = recorder.dead_time_tolerance * (whole - sky * (keys.background_value is None))
+        if self.dark is not None:
+            runs = np.eye(len(self.dark.shape))[self.dark.run]
+            shares, _ = groups.mean(runs, self.shots)
+            terms["dark_profile"] = -keys.dark_tolerance * shares @ self.dark.shape[:, self.layout.cells]
+        return terms

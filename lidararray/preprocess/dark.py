@@ -1,0 +1,87 @@
+"""Dark measurements: telling them from the sky, and matching them to it in time (GAIA Sect. 5.10)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from ..kernels.binning import group_means
+from ..kernels.compiled import Booleans, Floats, Integers
+from ..kernels.noise import finite_mean
+from ..station.instrument import Channel
+from .companions import read_bins
+from .layout import Layout
+from .levels import read_levels
+from .recorder import Recorder, channel_ids
+
+RUN_GAP = np.timedelta64(30, "m")
+SEARCHED_BINS = 4096
+# A return must last this many blocks of four bins, which the flash of the laser does not.
+LASTING_BLOCKS = 4
+SIGNIFICANT, OVERWHELMING = 10.0, 1000.0
+# The least share of the analog range that is more than a distortion of the baseline.
+FAINTEST_RETURN = 0.002
+
+
+def _has_return(raw: xr.Dataset, recorder: Recorder) -> Booleans:
+    count = min(recorder.bins, SEARCHED_BINS) // 4
+    sums = read_bins(raw, recorder.index, slice(None), slice(0, 4 * count))
+    blocks = np.nan_to_num(sums.reshape(len(sums), count, 4) @ np.ones(4))
+    tail = blocks[:, -(count // 4) :]
+    baseline = tail.mean(1)
+    noise = np.maximum(np.abs(np.diff(tail)).mean(1), 2.0 if recorder.counting else 0.0)
+    excess = np.partition(blocks, -LASTING_BLOCKS)[:, -LASTING_BLOCKS] - baseline
+    if recorder.counting or not recorder.adc_bits:
+        return excess > SIGNIFICANT * noise
+    full_scale = 4 * recorder.shots(raw) * 2**recorder.adc_bits
+    return (excess > OVERWHELMING * noise) | (excess > np.maximum(SIGNIFICANT * noise, FAINTEST_RETURN * full_scale))
+
+
+def is_dark(raw: xr.Dataset) -> Booleans:
+    """Whether each profile, judged alone, has a laser return in none of its channels."""
+    names, detection = channel_ids(raw), raw.variables["detection"].values
+    judged = np.isin(detection, ("analog", "counting")) & (raw.variables["bins"].values >= 64)
+    dark = np.full(raw.sizes["time"], judged.any())
+    for index in np.flatnonzero(judged):
+        dark &= ~_has_return(raw, Recorder.of(raw, names[index], Channel()))
+        if not dark.any():
+            break
+    return dark
+
+
+@dataclass(frozen=True)
+class DarkProfiles:
+    """The mean of each run of dark profiles about its own far level, and the run of each sky profile.
+
+    The last run is all zeros, for profiles without one.
+    """
+
+    shape: Floats
+    run: Integers
+
+
+def _setting(raw: xr.Dataset, recorder: Recorder) -> Floats:
+    values = [raw.variables[name].values[:, recorder.index] for name in ("input_range", "voltage")]
+    return np.nan_to_num(np.stack(values, axis=1))
+
+
+def match_darks(raw: xr.Dataset, darks: xr.Dataset | None, recorder: Recorder, layout: Layout) -> DarkProfiles | None:
+    """Give each profile the nearest run with its input range and voltage. Counters have no baseline to distort."""
+    if darks is None or not darks.sizes["time"] or recorder.detection != "analog" or not recorder.keys.dark_max_age_h:
+        return None
+    time, setting, shots = darks.variables["time"].values, _setting(darks, recorder), recorder.shots(darks)
+    starts = np.r_[True, (np.abs(np.diff(time)) > RUN_GAP) | np.diff(setting, axis=0).any(1)]
+    first = np.flatnonzero(starts)
+    last = np.r_[first[1:], time.size] - 1
+    mean, _ = group_means(read_levels(darks, recorder, layout).level, shots, np.cumsum(starts) - 1, first.size, False)
+    mean = np.where(np.isfinite(mean), mean, np.nan)
+    shape = mean - finite_mean(mean[:, layout.background])[:, None]
+
+    now = raw.variables["time"].values[:, None]
+    age = np.maximum(time[first] - now, now - time[last]) / np.timedelta64(1, "h")
+    suits = np.isclose(_setting(raw, recorder)[:, None], setting[first], rtol=0.01).all(-1) & np.isfinite(shape).any(1)
+    age = np.where(suits & (age <= recorder.keys.dark_max_age_h), age, np.inf)
+    run = np.where(np.isfinite(age.min(1)), age.argmin(1), first.size)
+    if (run == first.size).all():
+        return None
+    return DarkProfiles(np.vstack([np.nan_to_num(shape), np.zeros(shape.shape[1])]), run)

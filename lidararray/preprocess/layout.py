@@ -1,0 +1,110 @@
+"""The columns into which a channel's bins are summed: the grid's cells, then blocks for noise and background."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from ..errors import StationError
+from ..kernels import windows
+from ..kernels.compiled import Floats, Integers
+from .recorder import RANGE_CORRECTED, Recorder
+
+FAR_SHARE = 0.2
+FAR_BINS = 1600
+# The pulse and its electrical echo reach into the last bins before the zero bin.
+PULSE_BINS = 10
+# Two stretches of bins that lie closer than this are read as one.
+READ_GAP = 512
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Bins that are read together, and the columns made from them; `first` counts from `start`."""
+
+    start: int
+    stop: int
+    columns: Integers
+    first: Integers
+    count: Integers
+    weights: Floats
+    variance_weights: Floats
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A column's level is the mean of its bins, each weighted with its squared range.
+
+    So level × `squared_range` is the mean of the range-corrected bins, and a constant background can still be
+    subtracted from the level.
+    """
+
+    stretches: tuple[Stretch, ...]
+    ranges: Floats
+    squared_range: Floats
+    bins: Floats
+    cells: slice
+    far: slice
+    background: slice
+    far_bins: tuple[int, int]
+
+
+def _stated_window(recorder: Recorder) -> tuple[int, int] | None:
+    keys, place = recorder.keys, f"station.toml: channels.{recorder.id}"
+    if not recorder.has_background or keys.background_value is not None:
+        return None
+    if keys.background_range_m is not None:
+        low, high = (bound / recorder.bin_width + recorder.zero_bin for bound in keys.background_range_m)
+        start, stop = max(math.ceil(low - 1e-6), 0), min(math.floor(high + 1e-6), recorder.bins)
+        if stop - start < 4:
+            ends = recorder.ranges(np.array([-0.5, recorder.bins - 0.5]))
+            raise StationError(
+                f"{place}.background_range_m holds fewer than 4 bins: the record spans {ends[0]:.0f} to "
+                f"{ends[1]:.0f} m. Choose a window inside it."
+            )
+        return start, stop
+    if keys.background == "pretrigger":
+        if recorder.zero_bin < 2 * PULSE_BINS:
+            raise StationError(
+                f'{place}.background is "pretrigger", but with a zero_bin of {recorder.zero_bin:g} too few bins lie '
+                "before the pulse. Correct zero_bin, or choose another method."
+            )
+        return 0, min(int(recorder.zero_bin) - PULSE_BINS, recorder.bins)
+    return None
+
+
+@lru_cache(maxsize=128)
+def layout(recorder: Recorder, cell_length: float, cells: int) -> Layout:
+    """`cell_length` is a cell's extent along the beam."""
+    edges = np.arange(cells + 1) * cell_length / recorder.bin_width + recorder.zero_bin
+    far_length = max(min(int(FAR_SHARE * (recorder.bins - max(recorder.zero_bin, 0))), FAR_BINS), 1)
+    far_bins = (recorder.bins - far_length, recorder.bins)
+    parts = [windows.between(edges, recorder.bins), windows.blocks(*far_bins, min(recorder.block, far_length // 8))]
+    far = background = slice(cells, cells + parts[1].first.size)
+    if stated := _stated_window(recorder):
+        parts.append(windows.blocks(*stated, min(recorder.block, (stated[1] - stated[0]) // 8)))
+        background = slice(far.stop, far.stop + parts[2].first.size)
+    columns = windows.joined(parts)
+    ranges = recorder.ranges(columns.index)
+    bins = np.where(columns.count > 0, columns.share.sum(1), np.nan)
+    squares = np.maximum(ranges**2, 1e-3)
+    if recorder.detection == "volume_depolarization":
+        squares = np.ones_like(ranges)
+    squared_range = (columns.share * squares).sum(1) / bins
+    emphasis = np.where(np.arange(bins.size)[:, None] < cells, squares / squared_range[:, None], 1)
+    if recorder.detection in RANGE_CORRECTED:
+        emphasis = 1 / squared_range[:, None]
+    weights = columns.share * emphasis / bins[:, None]
+    # A bin shared by two cells counts in each by its share, not its square: sums of cells then get the right variance.
+    variance_weights = weights * emphasis / bins[:, None]
+
+    order = np.flatnonzero(columns.count > 0)
+    order = order[np.argsort(columns.first[order], kind="stable")]
+    stretches = []
+    for chosen in np.split(order, np.flatnonzero(np.diff(columns.first[order]) > READ_GAP) + 1):
+        first, count = columns.first[chosen], columns.count[chosen]
+        start, stop = int(first[0]), int((first + count).max())
+        stretches.append(Stretch(start, stop, chosen, first - start, count, weights[chosen], variance_weights[chosen]))
+    centres = (columns.share * ranges).sum(1) / bins
+    return Layout(tuple(stretches), centres, squared_range, bins, slice(0, cells), far, background, far_bins)

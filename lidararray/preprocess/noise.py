@@ -1,0 +1,67 @@
+"""A detector's noise, measured from pairs of consecutive profiles."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..kernels.compiled import Floats
+from ..kernels.noise import finite_mean, noise_slope, roughness
+from .levels import Levels
+from .recorder import RANGE_CORRECTED, Recorder
+
+# Between the variance of a sum of bins and that of independent ones, in any recorder.
+CORRELATION_LIMITS = (0.5, 3.0)
+MIN_COUNTS = 3
+
+
+@dataclass(frozen=True)
+class NoiseModel:
+    """`slope` is the variance a bin and shot that one unit of signal adds; of counts, the excess over Poisson's."""
+
+    slope: float
+    correlation: float = 1.0
+
+
+def _pairs(sample: Floats, shots: Floats) -> tuple[Floats, Floats]:
+    """Each pair's difference, scaled to the noise of one shot, and its mean. A lone profile stands for itself."""
+    if len(sample) == 1:
+        return sample * np.sqrt(shots)[:, None], sample
+    with np.errstate(invalid="ignore"):
+        change = (sample[1::2] - sample[::2]) / np.sqrt(1 / shots[1::2] + 1 / shots[::2])[:, None]
+    return change, (sample[1::2] + sample[::2]) / 2
+
+
+def measure_noise(levels: Levels, recorder: Recorder, shots: Floats, far_start: int) -> NoiseModel:
+    near, far, shots = levels.near_sample, levels.far_sample, shots[levels.sample_rows]
+    if not shots.size or recorder.detection == "volume_depolarization":
+        return NoiseModel(1.0)
+    if recorder.detection in RANGE_CORRECTED:
+        near, far = (
+            sample / np.maximum(recorder.ranges(start + np.arange(sample.shape[1])) ** 2, 1)
+            for sample, start in ((near, levels.near_start), (far, far_start))
+        )
+    change, level = _pairs(near, shots)
+    far_change, far_level = _pairs(far, shots)
+    sizes = (1, recorder.block)
+    floors = [finite_mean(roughness(far_change, size)) for size in sizes]
+    fine, coarse = (float(finite_mean(floor)) for floor in floors)
+    correlation = float(np.clip(coarse / fine, *CORRELATION_LIMITS)) if fine > 0 and coarse > 0 else 1.0
+
+    if recorder.counting:
+        counts = level * shots.min() / recorder.one_count
+        linear = (counts >= MIN_COUNTS) & (level * max(recorder.dead_time, recorder.dead_time_tolerance) < 0.2)
+        expected = recorder.poisson_variance(np.where(linear, level, np.nan))
+        (single, _), (excess, error) = (noise_slope(change, expected, np.zeros(len(change)), size) for size in sizes)
+        excess = min(excess, CORRELATION_LIMITS[1] * single)
+        return NoiseModel(min(excess, CORRELATION_LIMITS[1]) if excess > 1 + 3 * error else 1.0, correlation)
+
+    with np.errstate(invalid="ignore"):
+        net = level - np.nan_to_num(finite_mean(far_level))[:, None]
+    (single, _), (summed, error) = (
+        noise_slope(change, net, np.nan_to_num(floor), size) for size, floor in zip(sizes, floors, strict=True)
+    )
+    # Single bins are safest from the atmosphere, but blind to correlation; so they only bound what blocks give.
+    if not summed > 3 * error:
+        summed = single * correlation
+    slope = np.clip(summed, *(single * limit for limit in CORRELATION_LIMITS)) if np.isfinite(single) else summed
+    return NoiseModel(float(np.nan_to_num(slope)), correlation)
