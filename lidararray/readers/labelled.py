@@ -29,13 +29,13 @@ def is_netcdf(path: str | PathLike[str], name: str) -> bool:
 
 
 @contextmanager
-def opened(path: str | PathLike[str], name: str) -> Iterator[xr.Dataset]:
+def opened(path: str | PathLike[str], name: str, group: str | None = None) -> Iterator[xr.Dataset]:
     """The file with its times undecoded and nothing loaded. Whatever goes wrong inside is blamed on the file."""
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
             with xr.open_dataset(
-                Path(path), engine="netcdf4", decode_cf=False, cache=False, create_default_indexes=False
+                Path(path), engine="netcdf4", group=group, decode_cf=False, cache=False, create_default_indexes=False
             ) as dataset:
                 _check_length(dataset, Path(path), name)
                 yield dataset
