@@ -22,7 +22,7 @@ from .guided_filter import Chain, log_likelihood, posterior
 TYPICAL_RATIO, RATIO_SPREAD = 50.0, 25.0
 
 # The candidates: how fast S forgets its value along a metre, and over an edge that changes the guide e-fold.
-DRIFTS = (3e-8, 1e-6, 1e-5, 1e-4)
+DRIFTS = (3e-8, 1e-6, 1e-5, 1e-4, 7e-4)
 EDGES = (0.005, 0.03, 0.15, 0.6)
 # The spreads of c, in units of the calibration's noise, and of r, each with the log odds against it.
 CALIBRATIONS = {1.0: 0.0, 4.0: 2.0, 16.0: 3.0}
@@ -77,7 +77,7 @@ class Model:
         """Choose the edges' penalty, the jumps, the drift's penalty and r, each with the others held."""
         rough = rough._replace(residual=0 * rough.residual)
         edge = self._expected(EDGES, lambda edge: rough._replace(memory=self._memory(DRIFTS[2], edge)))
-        stays = np.sqrt(1 - self._jumps(rough._replace(memory=self._memory(DRIFTS[2], edge))))
+        stays = self._without_jump(rough._replace(memory=self._memory(DRIFTS[2], edge)))
         drift = self._expected(DRIFTS, lambda drift: rough._replace(memory=stays * self._memory(drift, edge)))
         return self._with_residual(rough._replace(memory=stays * self._memory(drift, edge)))
 
@@ -97,6 +97,18 @@ class Model:
         likelihoods = self._likelihoods(candidates, penalties)
         weights = np.exp(likelihoods - likelihoods.max(axis=-1, keepdims=True))
         return np.exp((weights * np.log(candidates)).sum(axis=-1, keepdims=True) / weights.sum(axis=-1, keepdims=True))
+
+    def _without_jump(self, start: Penalties) -> Floats:
+        """What the jumps leave of each cell's memory. A jump that the model lacks displaces its neighbours, so every
+        other one is placed again with the rest in the model, and then the rest likewise.
+        """
+        jumps = self._jumps(start)
+        if not jumps.any():
+            return 1 - jumps
+        likely = jumps > 0.02
+        odd = np.cumsum(likely & ~np.roll(likely, 1, axis=-1), axis=-1) % 2
+        first = np.sqrt(1 - self._jumps(start._replace(memory=start.memory * np.sqrt(1 - jumps * odd * likely))))
+        return first * np.sqrt(1 - self._jumps(start._replace(memory=start.memory * first)))
 
     def _jumps(self, penalties: Penalties) -> Floats:
         """The probability that S is drawn afresh above each cell, where the data suggest a jump nearby."""
