@@ -2,8 +2,10 @@
 
 import copy
 import hashlib
+import math
 from bisect import bisect_left, bisect_right
 from functools import lru_cache
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -51,6 +53,8 @@ class Sources:
         self._entries = [timed[time] for time in self._times]
         self._resampled: dict[tuple[Entry | None, bytes], tuple[Array, AtmosphereSource]] = {}
         keys = self._keys
+        anchor = (keys.surface_pressure_hpa, keys.surface_temperature_c, self._place.altitude)
+        self._fallback_key = self._always.digest if self._always else keys.fallback == "standard" and repr(anchor)
         self._shared_key = repr(
             (keys.spectrum, keys.molecular_lidar_ratio_sr, keys.pressure_tolerance, keys.temperature_tolerance_k)
         )
@@ -59,23 +63,19 @@ class Sources:
         """A text that changes when, and only when, the atmosphere of this UTC day does."""
         start = _start(day)
         span = self._span(start)
-        times = self._times[span]
-        gaps = [(a + self._age, b - self._age) for a, b in zip([-np.inf, *times], [*times, np.inf], strict=True)]
-        parts: list[Any] = [self._shared_key, times, [entry.digest for entry in self._entries[span]]]
-        if any(max(first, start) < min(last, start + DAY) for first, last in gaps):
-            anchor = (self._keys.surface_pressure_hpa, self._keys.surface_temperature_c, self._place.altitude)
-            parts.append(self._always.digest if self._always else (self._keys.fallback, anchor))
-        if times:
-            # The age limit matters where it ends, within this day, the use of a profile that would serve otherwise.
-            ends = [
-                end
-                for a, b in zip([-np.inf, *times], [*times, np.inf], strict=True)
-                if b - a > self._age
-                for end in (a + self._age, b - self._age)
-                if start < end < start + DAY
-            ]
-            parts += [self._keys.interpolation, ends]
-        return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
+        known = [(time, entry.digest) for time, entry in zip(self._times[span], self._entries[span], strict=True)]
+        # What serves from which moment on. It is called for every day of every run, hence plain Python.
+        plan: list[tuple[float, object]] = []
+        for before, after in pairwise([(-math.inf, ""), *known, (math.inf, "")]):
+            expiry, onset = before[0] + self._age, after[0] - self._age
+            first, last = (max(before[0], min(expiry, onset)), min(after[0], max(expiry, onset)))
+            between: object = self._fallback_key if expiry <= onset else (before, after)
+            if expiry > onset and self._keys.interpolation == "nearest":
+                first = last = (before[0] + after[0]) / 2
+            for begin, end, what in ((before[0], first, before[1]), (first, last, between), (last, after[0], after[1])):
+                if max(begin, start) < min(end, start + DAY) and not (plan and plan[-1][1] == what):
+                    plan.append((float(max(begin, start) - start), what))
+        return hashlib.sha256(f"{self._shared_key}{plan}".encode()).hexdigest()[:16]
 
     def for_day(self, day: Any) -> "Sources":
         """A copy that knows one UTC day only, small enough to send to a worker."""
@@ -154,17 +154,8 @@ class Sources:
         return list(contents)
 
     def _span(self, start: int) -> slice:
-        """The profiles that serve at some time of the day that begins at `start`."""
-        times, end = self._times, start + DAY
-        first, stop = bisect_left(times, start), bisect_right(times, end)
-        nearest = self._keys.interpolation == "nearest"
-        before = start - times[first - 1] if first else np.inf
-        after = times[stop] - end if stop < len(times) else np.inf
-        ahead = times[first] - start if first < len(times) else np.inf
-        behind = end - times[stop - 1] if stop else np.inf
-        use_before = before < self._age and (before < ahead if nearest else ahead > 0)
-        use_after = after < self._age and (after < behind if nearest else behind > 0)
-        return slice(first - use_before, stop + use_after)
+        """The profiles of the day that begins at `start`, and the one on either side."""
+        return slice(max(bisect_left(self._times, start) - 1, 0), bisect_right(self._times, start + DAY) + 1)
 
     def _neighbours(self, seconds: Array) -> tuple[np.ndarray, np.ndarray, Array]:
         """For each time the two profiles to mix, −1 standing for the fallback, and the weight of the second."""

@@ -18,7 +18,7 @@ MAX_LINE = 100_000
 MAX_PREAMBLE = 500
 MISSING_NUMBERS = (-999, -999.9, -999.99, -9999, -9999.9, -99999, -32768)
 
-_NUMBER = re.compile(r"[-+]?(?=[.,]?\d)[\d.,']+(?:[eEdD][-+]?\d+)?")
+_NUMBER = re.compile(r"[-+]?(?=[.,]?\d)(?:\d{1,3}(?: \d{3})+)?[\d.,']*(?:[eEdD][-+]?\d+)?")
 _STAMP = re.compile(r"\d+[-/.:]\d+[-/.:\dTZ +]*")
 _MISSING = re.compile(r"|[-+]?nan|n/?a|null|none|missing|-+|/+|\*+|#[a-z/0]+[!?]?", re.IGNORECASE)
 _RULER = re.compile(r"[-=_*~`#%|:;,\"\s+]*|```\w*")
@@ -31,7 +31,7 @@ _GROUPED = {sign: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{sign}\d{{3}})+(\{other}\d*
 
 def words(name: str) -> list[str]:
     """The lower-case words of a column's name: "GeoHeight (m a.s.l.)" gives geo, height, m, asl."""
-    name = re.sub(r"([hk])Pa", r"\1pa", name).replace("deg", " deg ")
+    name = re.sub(r"(?<![A-Za-z])([hHkK]) ?[pP][aA]", r"\1pa", name).replace("deg", " deg ")
     name = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()
     return re.findall(r"[^\W_]+", re.sub(r"(?<![a-z])a\.([sg])\.l", r"a\1l", name))
 
@@ -206,10 +206,11 @@ def _header(rows: list[tuple[int, str]], separator: str | None, samples: list[li
     if not candidates:
         return [], first
     index, names = candidates[-1]
-    if len(candidates) > 1 and 2 * sum(bool(_UNIT.fullmatch(name)) for name in names) > len(names):
+    units = sum(bool(_UNIT.fullmatch(name)) or name[0] + name[-1] in ("()", "[]") for name in names)
+    if len(candidates) > 1 and 2 * units > len(names):
         above = candidates[-2][1]
         if not any(words(name)[:1] in (["z"], ["p"], ["t"], ["h"]) for name in names):
-            names = [f"{name} {unit}".strip() for name, unit in zip(above, names + [""] * len(above), strict=False)]
+            names = [f"{name} {unit}".strip(" -") for name, unit in zip(above, names + [""] * len(above), strict=False)]
     return names, index + 1
 
 
@@ -219,8 +220,11 @@ def _names(line: str, separator: str | None, used: int, width: int) -> list[str]
     attempts = [_split(line, separator)] if separator else []
     line = line.strip(" \t,;").replace('"', "")
     attempts += [re.split(pattern, line) for pattern in (r"\s*\t\s*", r"\s*[,;]\s*", r"\s{2,}", r"\s+(?![\[(\s])")]
-    for attempt, names in enumerate(attempts):
-        roomy = separator and attempt == 0 and len(names) > width
-        if (used <= len(names) <= width or roomy) and sum(not _is_value(name) for name in names) > 0:
-            return names + [""] * (width - len(names))
-    return []
+    fitting = [
+        names + [""] * (width - len(names))
+        for attempt, names in enumerate(attempts)
+        if used <= len(names)
+        and (len(names) <= width or (separator and attempt == 0))
+        and not all(map(_is_value, names))
+    ]
+    return max(fitting, key=lambda names: sum(map(bool, names[:width])), default=[])

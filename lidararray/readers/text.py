@@ -20,6 +20,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
+_WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _PLAIN = str.maketrans({"−": "-", "–": "-", "‐": "-", "“": '"', "”": '"', "º": "°", "\u200b": None, "\ufeff": None})
 
 
@@ -33,7 +34,8 @@ def decode(content: bytes, name: str) -> str:
     except UnicodeDecodeError:
         if encoding != "utf-8":
             raise ReadError(f"{name}: this {encoding.upper()} text is damaged or cut off. Save it again.") from None
-        text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
+        # Byte by byte, since a UTF-8 file may have been edited in the other encoding.
+        text = content.decode(encoding, "surrogateescape").translate(_WESTERN)
     # Old editors end a file with Ctrl-Z.
     text = text.lstrip("\ufeff").removesuffix("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if control := _CONTROL.search(text):

@@ -13,17 +13,21 @@ from .profile import ZERO_CELSIUS, AirProfile, Place
 
 _TITLE = re.compile(r"(\d\d) ?(?:Z|UTC) (\d\d?) ([a-z]{3}) (\d{4})", re.IGNORECASE)
 _OBSERVED = re.compile(r"Observation time: *(\d\d)(\d\d)(\d\d)/(\d\d)(\d\d)", re.IGNORECASE)
-_HEADER = re.compile(r"PRES +HGHT +TEMP", re.IGNORECASE)
-_PROFILE_TIME = re.compile(r"Profile Time:" + r" +(\d{1,4})" * 5, re.IGNORECASE)
+_HEADER = re.compile(r"PRES[ \t;,]+HGHT[ \t;,]+TEMP", re.IGNORECASE)
+_PROFILE_TIME = re.compile(r"Profile Time:" + r"[ \t;]+(\d{1,4})" * 5, re.IGNORECASE)
 _LEVEL = re.compile(r"\s*\d+[.,]\d(\s|$)")
-WIDTH = 7
+# A level that has been through a spreadsheet.
+_SEPARATED = re.compile(r"[\s;,]*(\d+(?:[.,]\d)?) *([;\t])|[\s,]*(\d+(?:\.\d)?)(,)(?= *-?\d*,)")
+WIDTH, COLUMNS = 7, 11
 
 Levels = list[tuple[float, float, float]]
 
 
 def is_wyoming(text: str) -> bool:
     head = text[:20_000]
-    return bool(_OBSERVED.search(head) or (_HEADER.search(head) and (_TITLE.search(head) or "DWPT" in head.upper())))
+    return bool(
+        _OBSERVED.search(head) or "HGHT   TEMP   DWPT" in head or (_HEADER.search(head) and _TITLE.search(head))
+    )
 
 
 def is_gdas(text: str) -> bool:
@@ -36,7 +40,7 @@ def read_wyoming(text: str, file: str, place: Place) -> list[AirProfile]:
     time: int | None = None
     in_information = listing = False
     for number, line in enumerate(re.sub(r"<[^<>\n]{0,300}>", "", text).split("\n"), 1):
-        if _LEVEL.match(line):
+        if _LEVEL.match(line) or _SEPARATED.match(line):
             if not listing:
                 launches.append((time, []))
                 time, in_information, listing = None, False, True
@@ -67,20 +71,23 @@ def read_wyoming(text: str, file: str, place: Place) -> list[AirProfile]:
 
 def _wyoming_level(line: str, where: str) -> tuple[float, float, float]:
     """Blank fields are missing values, so the position tells what a number is."""
-    # A copied listing can lose its indent; the pressure ends the first field.
-    line = line.expandtabs().replace(",", ".").strip()
-    line = " " * (WIDTH - len(line.split()[0])) + line
-    fields = [line[start : start + WIDTH] for start in range(0, 3 * WIDTH, WIDTH)]
-    aligned = all(re.fullmatch(r" *|(?=.{7}$) *-?[\d.]+", field) for field in fields) and not line[21:22].strip()
-    if not aligned and len(line.split()) == 11:
-        fields, aligned = line.split()[:3], True
+    if separated := _SEPARATED.match(line):
+        fields = [*line.strip(" \t;,").split(separated[2] or separated[4]), "", ""][:3]
+    else:
+        # A copied listing can lose its indent; the pressure ends the first field.
+        line = " " * (WIDTH - len(line.split()[0])) + line.strip()
+        fields = [line[start : start + WIDTH] for start in range(0, 3 * WIDTH, WIDTH)]
+        if line[3 * WIDTH :][:1].strip() or any(
+            field.strip() and field != field.strip().rjust(WIDTH) for field in fields
+        ):
+            fields = line.split()[:3] if len(line.split()) == COLUMNS else []
     try:
-        if aligned:
-            pressure, height, temperature = (float(field) if field.strip() else np.nan for field in fields)
-            return pressure, height, temperature
+        pressure, height, temperature = (float(field.strip().replace(",", ".") or "nan") for field in fields)
     except ValueError:
-        pass
-    raise ReadError(f"{where} is cut off or has lost its columns: {quoted(line)}. Save the listing again, unchanged.")
+        raise ReadError(
+            f"{where} is cut off or has lost its columns: {quoted(line)}. Save it again, unchanged."
+        ) from None
+    return pressure, height, temperature
 
 
 def read_gdas(text: str, file: str, place: Place) -> list[AirProfile]:
@@ -88,7 +95,7 @@ def read_gdas(text: str, file: str, place: Place) -> list[AirProfile]:
     profiles: list[tuple[int, Levels]] = []
     names: list[str] = []
     for number, line in enumerate(text.split("\n"), 1):
-        fields = line.upper().replace(",", ".").split()
+        fields = line.upper().replace(",", ".").replace(";", " ").split()
         if stamp := _PROFILE_TIME.search(line):
             profiles.append((_moment(file, number, *map(int, stamp.groups())), []))
             names = []
@@ -98,8 +105,8 @@ def read_gdas(text: str, file: str, place: Place) -> list[AirProfile]:
                 raise ReadError(f"{file}: line {number}: the 3D fields do not start with HGTS and TEMP. Use GDAS1.")
         elif names and profiles and fields and fields[0][0].isdigit():
             try:
-                # The temperature counts only if something follows it: a file may be cut inside it.
-                pressure, height, temperature, _ = map(float, [*fields[:3], *["0"] * len(fields[3:4])])
+                # A file may be cut inside the temperature, so that counts only if something follows it.
+                pressure, height, temperature = map(float, fields[:-1][:3])
             except ValueError:
                 raise ReadError(f"{file}: line {number} is no level: {quoted(line)}. Fetch the file again.") from None
             profiles[-1][1].append((pressure, height, temperature))

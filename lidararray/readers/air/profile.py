@@ -57,7 +57,7 @@ class AirProfile:
     def fault(self, station_altitude: float) -> str | None:
         """Why a tidied profile cannot be real air above this station, and what to do."""
         altitude, pressure, temperature = self.altitude, self.pressure, self.temperature
-        if len(altitude) and not (pressure.any() and temperature.any()):
+        if len(altitude) and not (pressure.any() and temperature.any() and altitude.any()):
             return "it holds only zeros. Fetch it again"
         if len(altitude) < 2:
             return "fewer than two heights have both pressure and temperature. Fetch it again"
