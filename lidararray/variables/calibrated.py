@@ -40,6 +40,7 @@ class CloudMethod(IntEnum):
     NO_SIGNAL_ABOVE = 3
     NO_CLEAN_AIR_ABOVE = 4
     NO_CLEAN_AIR_BELOW = 5
+    NOT_REACHED = 6
 
 
 _CORRECTED = "From the loss of signal across the cloud, divided by the multiple-scattering factor"
@@ -61,7 +62,8 @@ TABLE: dict[str, Variable] = {
     "lidar_constant_estimate_uncertainty": Variable("random and systematic uncertainty (1 sigma) of that estimate"),
     "lidar_constant_source": Variable("retrieval that gave the estimate", dtype="int8", flags=ConstantSource),
     "lidar_constant_outlier": Variable("1 if the estimate is too far from its neighbours to count", "1", dtype="int8"),
-    "lidar_constant_age": Variable("time to the nearest estimate in the fit", "s"),
+    "layer_lidar_ratio": Variable("lidar ratio assumed in the aerosol layer", "sr"),
+    "layer_optical_depth": Variable("optical depth of the aerosol layer", "1"),
     **with_uncertainties("cloud_optical_depth", Variable("cloud optical depth", "1", comment=_CORRECTED)),
     **with_uncertainties("cloud_lidar_ratio", Variable("cloud lidar ratio", "sr", comment=_CORRECTED)),
     "cloud_method": Variable("how the cloud's optical depth was found, or why not", dtype="int8", flags=CloudMethod),
