@@ -18,7 +18,13 @@ NEEDED = {
     "detection": f"what raw_signal holds, one of {', '.join(DETECTIONS)}",
     "bin_width": "the length of a bin along the beam, in m",
 }
-ON_CHANNEL = (*NEEDED, *CHANNEL_DEFAULTS, "bins", "emitted_wavelength", "dead_time_ns", "full_overlap", "bin_shift")
+ON_CHANNEL = (
+    *NEEDED,
+    *CHANNEL_DEFAULTS,
+    *("bins", "bin_shift", "emitted_wavelength", "dead_time_ns", "full_overlap", "telescope"),
+    *("stated_gain_ratio", "crosstalk_g", "crosstalk_h"),
+)
+TEXTS = {"detection": DETECTIONS, "polarization": POLARIZATIONS, "telescope": ("near", "far", "")}
 ON_TIME = (
     *PER_CHANNEL,
     *OTHER_DIMENSIONS,
@@ -32,7 +38,7 @@ ON_TIME = (
 RANGES = {
     "wavelength": (0, 100_000, "nm", False),
     "emitted_wavelength": (0, 100_000, "nm", True),
-    "bin_width": (0.01, 3000, "m", False),
+    "bin_width": (0.01, 3000, "m", True),
     "zero_bin": (-limits.BINS, limits.BINS, "bins", False),
     "adc_bits": (0, 32, "bits", False),
     "dead_time_ns": (0, 1000, "ns", True),
@@ -74,12 +80,18 @@ def conform(dataset: xr.Dataset) -> xr.Dataset:
         raise InputError(
             'The raw Dataset lacks "shots": the laser shots that raw_signal is summed over (1 for a mean).'
         )
-    check_values(channels | profiles, dataset.sizes["bin"])
+    _check_values(channels | profiles, dataset.sizes["bin"])
     signal = dataset.variables["raw_signal"].transpose(*DIMENSIONS).values
     return raw_dataset(_storable(signal), _bounds(dataset), channels, {"shots": 1} | profiles, _attrs(dataset))
 
 
-def check_values(values: dict[str, NDArray[Any]], bins: int) -> None:
+def check_dataset(dataset: xr.Dataset) -> None:
+    """Check the values of a Dataset that has the layout already."""
+    _ids(dataset)
+    _check_values({str(name): variable.values for name, variable in dataset.variables.items()}, dataset.sizes["bin"])
+
+
+def _check_values(values: dict[str, NDArray[Any]], bins: int) -> None:
     """Refuse what no instrument can have recorded, such as metres given for nanometres."""
     for name, (low, high, unit, may_lack) in (RANGES | {"bins": (0, bins, "bins", False)}).items():
         if name in values:
@@ -89,7 +101,7 @@ def check_values(values: dict[str, NDArray[Any]], bins: int) -> None:
                 wrong |= (array > 0) & (array < 100)
             if wrong.any():
                 raise InputError(f'"{name}" is {array[wrong].flat[0]:g}, and must be from {low:g} to {high:g} {unit}.')
-    for name, known in (("detection", DETECTIONS), ("polarization", POLARIZATIONS)):
+    for name, known in TEXTS.items():
         for value in values.get(name, ()):
             if value not in known:
                 raise InputError(f'"{name}" cannot be "{value}". {choices(str(value), known, "It can be")}')
@@ -119,7 +131,7 @@ def _values(dataset: xr.Dataset, name: str, dims: tuple[str, ...]) -> NDArray[An
     if not set(variable.dims) <= set(dims):
         raise InputError(f'"{name}" has the dimensions {variable.dims}, and can only have {dims}.')
     values = variable.set_dims({dim: dataset.sizes.get(dim, 1) for dim in dims}).transpose(*dims).values
-    if name in ("detection", "polarization"):
+    if name in TEXTS:
         return np.array(values.tolist(), str)
     if values.dtype.kind not in "iuf":
         raise InputError(f'"{name}" must hold numbers, not values of type {values.dtype}.')

@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError, ReadError, choices
-from . import licel
+from . import licel, plugins
 from .formats import read_source
 from .layout import setup_key
 from .licel_header import Channel, Header
 from .search import Paths, find_names
-from .source import sources
+from .source import Source, sources
 
 Part = tuple[xr.Dataset, list[str]]  # profiles, and the path that each came from
 
@@ -50,20 +50,28 @@ def read_files(paths: Iterable[str | os.PathLike[str]]) -> tuple[list[Part], lis
     licel_files: dict[tuple[Channel, ...], list[Header]] = {}
     for path in map(os.fspath, paths):
         for source in sources(path):
-            try:
-                if isinstance(source, ReadError):
-                    errors.append(source)
-                elif header := licel.scan(source):
-                    licel_files.setdefault(header.channels.setup, []).append(header)
-                else:
-                    parts += [(dataset, [path] * dataset.sizes["time"]) for dataset in read_source(source)]
-            except ReadError as error:
-                errors.append(error.with_traceback(None))  # the frames would keep the file's arrays alive
+            result = source if isinstance(source, ReadError) else _read_or_scan(source)
+            if isinstance(result, Header):
+                licel_files.setdefault(result.channels.setup, []).append(result)
+            elif isinstance(result, ReadError):
+                errors.append(result)
+            else:
+                parts += [(dataset, [path] * dataset.sizes["time"]) for dataset in result]
     for headers in licel_files.values():
         headers.sort(key=lambda header: sum(header.bounds))  # spares `read` a copy of everything
         if part := licel.load(headers, errors):
             parts.append(part)
     return _joined(parts), errors
+
+
+def _read_or_scan(source: Source) -> Header | list[xr.Dataset] | ReadError:
+    try:
+        try:
+            return licel.scan(source) or read_source(source)
+        except ReadError as refusal:
+            return plugins.read(source, refusal)
+    except ReadError as error:
+        return ReadError(str(error))  # without the frames, which would keep the file's arrays alive
 
 
 def _joined(parts: list[Part]) -> list[Part]:

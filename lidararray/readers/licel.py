@@ -60,7 +60,7 @@ def load(headers: list[Header], errors: list[ReadError]) -> tuple[xr.Dataset, li
             _read_sums(header, bins, signal[len(loaded)])
             loaded.append(header)
         except ReadError as error:
-            errors.append(error)
+            errors.append(ReadError(str(error)))
         header.source.content = None  # an unpacked file is not held twice
     if not loaded:
         return None

@@ -12,13 +12,13 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from . import limits
-from .layout import raw_dataset
+from .layout import position, raw_dataset, weather
 from .source import Source
 
 _STAMP = rb"(\d\d?)[/.-](\d\d?)[/.-](\d{4})[ \t]+(\d\d?):(\d\d):(\d\d)"
 # The file's name, then the site, start, stop and position.
 START = re.compile(rb"[^\n]{0,300}\n([^\n]{0,100}?)" + _STAMP + rb"[ \t]+" + _STAMP + rb"([^\n]*)\n")
-_CHANNEL = re.compile(rb"[ \t]*\d[ \t]+\d[ \t]+\d+[ \t]+\d+[ \t][^\n]*\d\.[A-Za-z][ \t]")
+CHANNEL = re.compile(rb"[ \t]*\d[ \t]+\d[ \t]+\d+[ \t]+\d+[ \t][^\n]*\d[.,][A-Za-z][ \t]")
 _NUMBER = re.compile(rb"[-+]?\d{1,9}(\.\d*)?")
 _EPOCH = datetime(1970, 1, 1)
 
@@ -56,8 +56,8 @@ class Place(NamedTuple):
     longitude: float
     latitude: float
     zenith_angle: float
-    surface_temperature: float
-    surface_pressure: float
+    celsius: float
+    hectopascals: float
 
 
 @dataclass(slots=True)
@@ -103,12 +103,9 @@ def _place(text: bytes) -> Place:
     altitude, longitude, latitude, angle, _, celsius, hectopascals = numbers[:7]
     if not abs(angle) <= 180:
         raise ValueError("line 2 lacks altitude, longitude, latitude and zenith angle")
-    if abs(latitude) > 90 >= abs(longitude):
-        latitude, longitude = longitude, latitude
     # Scanning systems write -90 for the zenith and 0 for the horizon; a small negative angle is a tilt.
     zenith = abs(90 + angle) if angle < -45 else abs(angle)
-    weather = (celsius + 273.15, hectopascals * 100) if -90 < celsius < 70 and 300 < hectopascals < 1100 else (nan, nan)
-    return Place(altitude, longitude, latitude, zenith, *weather)
+    return Place(altitude, longitude, latitude, zenith, celsius, hectopascals)
 
 
 def _channel_lines(text: bytes, start: int) -> bytes:
@@ -120,12 +117,12 @@ def _channel_lines(text: bytes, start: int) -> bytes:
 @lru_cache(maxsize=256)
 def _channels(text: bytes) -> Channels:
     lines = text.split(b"\n")[:-1]
-    first = next((number for number, line in enumerate(lines) if _CHANNEL.match(line)), 0)
+    first = next((number for number, line in enumerate(lines) if CHANNEL.match(line)), 0)
     # Some scanning systems add lines of their own around the lasers' line.
     counts = [int(fields[4]) for line in lines[:first] if len(fields := line.split()) >= 5 and fields[4].isdigit()]
     if not counts:
         raise ValueError("the lines of lasers and channels are missing")
-    found = next((n for n, line in enumerate(lines[first:]) if not _CHANNEL.match(line)), len(lines) - first)
+    found = next((n for n, line in enumerate(lines[first:]) if not CHANNEL.match(line)), len(lines) - first)
     if found not in counts:
         raise ValueError(f"it announces {counts[0]} channels and describes {found}")
     if found > limits.CHANNELS:
@@ -161,7 +158,7 @@ def _channel(line: bytes) -> tuple[Channel, tuple[float, float, float]]:
     channel = Channel(
         name,
         float(wavelength),
-        POLARIZATIONS.get(letter.lower(), "total"),
+        POLARIZATIONS.get(letter.lower(), "unknown"),
         detection,
         float(width),
         int(bins),
@@ -185,24 +182,13 @@ def licel_dataset(headers: list[Header], signal: NDArray[Any], format_name: str)
     """Label the sums of files that share a set-up."""
     first = headers[0]
     shots, voltage, input_range = np.array([header.channels.settings for header in headers]).transpose(1, 0, 2)
-    zenith, temperature, pressure = np.array([header.place[3:] for header in headers]).T
+    zenith, celsius, hectopascals = np.array([header.place[3:] for header in headers]).T
     return raw_dataset(
         signal,
         np.array([header.bounds for header in headers], np.int64).astype("datetime64[s]"),
         dict(zip(Channel._fields, zip(*first.channels.setup, strict=True), strict=True)),
-        {
-            "shots": shots,
-            "voltage": voltage,
-            "input_range": input_range,
-            "zenith_angle": zenith,
-            "surface_temperature": temperature,
-            "surface_pressure": pressure,
-        },
-        {
-            "format": format_name,
-            "site": site_name(first.site),
-            "latitude": first.place.latitude,
-            "longitude": first.place.longitude,
-            "altitude": first.place.altitude,
-        },
+        {"shots": shots, "voltage": voltage, "input_range": input_range, "zenith_angle": zenith}
+        | weather(hectopascals, celsius),
+        {"format": format_name, "site": site_name(first.site)}
+        | position(first.place.latitude, first.place.longitude, first.place.altitude),
     )

@@ -8,14 +8,16 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import IO
 
 from ..errors import ReadError
 from . import limits
 from .search import is_clutter
 
 HEAD_BYTES = 4096
-UNPACKING_ERRORS = (OSError, EOFError, ValueError, RuntimeError, zipfile.BadZipFile, zlib.error)
+PIECE_BYTES = 2**22
+GZIP = b"\x1f\x8b"
+ZIP = (b"PK\x03\x04", b"PK\x05\x06")
+UNPACKING_ERRORS = (OSError, EOFError, ValueError, RuntimeError, OverflowError, zipfile.BadZipFile, zlib.error)
 
 
 @dataclass(slots=True)
@@ -36,7 +38,6 @@ class Source:
                 os.scandir(path).close()
             if not stat.S_ISREG(status.st_mode):  # opening a pipe would wait forever
                 raise ReadError(f"{path}: is not a regular file.")
-            limits.check(path, "bytes", status.st_size, limits.FILE_BYTES)
             with open(path, "rb", buffering=0) as file:
                 return cls(path, path, status.st_size, file.read(HEAD_BYTES))
         except OSError as error:
@@ -63,32 +64,54 @@ def unreadable(name: str, error: OSError) -> ReadError:
 def sources(path: str) -> Iterator[Source | ReadError]:
     """The file itself, or the files packed in it. Nothing is written to disk, so a member's path is only a name."""
     try:
-        yield from _Unpacker().unpack(Source.on_disk(path), limits.NESTING)
+        source = Source.on_disk(path)
+        limits.check(path, "bytes", source.size, limits.FILE_BYTES)
+        if source.head.startswith((GZIP, *ZIP)):
+            yield from _Unpacker(source).unpack(source, limits.NESTING)
+        else:
+            yield source
     except ReadError as error:
-        yield error
+        yield error.with_traceback(None)
 
 
 class _Unpacker:
-    """Counts what one file on disk has unpacked to, whatever sizes it declares."""
+    """Unpacks one file on disk. Sizes are counted before memory is spent on them."""
 
-    def __init__(self) -> None:
+    def __init__(self, outermost: Source) -> None:
+        self.path = outermost.path
+        self.limit = min(limits.FILE_BYTES, max(limits.ALWAYS_UNPACKED_BYTES, limits.PACKING_RATIO * outermost.size))
         self.unpacked = 0
 
     def unpack(self, source: Source, depth: int) -> Iterator[Source | ReadError]:
-        is_gzip = source.head.startswith(b"\x1f\x8b")
-        if not is_gzip and not source.head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        if not source.head.startswith((GZIP, *ZIP)):
             yield source
         elif depth == 0:
             yield source.error(f"is packed more than {limits.NESTING} times over. Unpack it first.")
         else:
             try:
-                with source.open() as file:
-                    if is_gzip:
-                        yield from self.unpack(self._take(source, source.name, gzip.open(file)), depth - 1)
-                    else:
-                        yield from self._members(source, zipfile.ZipFile(file), depth - 1)
+                if source.head.startswith(GZIP):
+                    yield from self.unpack(self._inflated(source), depth - 1)
+                else:
+                    with source.open() as file, zipfile.ZipFile(file) as archive:
+                        yield from self._members(source, archive, depth - 1)
             except UNPACKING_ERRORS as error:
                 yield _not_unpacked(source.name, error)
+
+    def _count(self, size: int) -> None:
+        self.unpacked += size
+        limits.check(self.path, "bytes or more when unpacked", self.unpacked, self.limit)
+
+    def _inflated(self, source: Source) -> Source:
+        with source.open() as file, gzip.open(file) as stream:
+            content = stream.read(PIECE_BYTES)
+            self._count(len(content))
+            if len(content) == PIECE_BYTES:  # a gzip file's own word on its size is not binding
+                while piece := stream.read(PIECE_BYTES):
+                    self._count(len(piece))
+                size = stream.tell()
+                stream.seek(0)
+                content = stream.read(size)
+        return Source(self.path, source.name, len(content), content[:HEAD_BYTES], content)
 
     def _members(self, source: Source, archive: zipfile.ZipFile, depth: int) -> Iterator[Source | ReadError]:
         members = [
@@ -100,28 +123,20 @@ class _Unpacker:
         if not members:
             yield source.error("is a zip file without files.")
         limits.check(source.name, "members", len(members), limits.MEMBERS)
-        limits.check(source.name, "bytes when unpacked", sum(m.file_size for m in members), limits.FILE_BYTES)
+        self._count(sum(member.file_size for member in members))
         for member in members:
-            name = f"{source.name}:{''.join(filter(str.isprintable, member.filename))[:200]}"
+            name = f"{source.name}:{''.join(filter(str.isprintable, member.filename))[-200:]}"
             try:
                 # Python bounds the output of deflate only: one small block of another method could fill memory.
                 if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-                    raise ValueError("packed with another method than deflate")
+                    raise ValueError("it is packed with another method than deflate")
                 with archive.open(member) as stream:
-                    unpacked = self._take(source, name, stream)
+                    content = stream.read(member.file_size + 1)
             except UNPACKING_ERRORS as error:
                 yield _not_unpacked(name, error)
             else:
-                yield from self.unpack(unpacked, depth)
-
-    def _take(self, parent: Source, name: str, stream: IO[bytes] | gzip.GzipFile) -> Source:
-        buffer = io.BytesIO()
-        while piece := stream.read(2**20):
-            self.unpacked += buffer.write(piece)
-            limits.check(parent.path, "bytes or more when unpacked", self.unpacked, limits.FILE_BYTES)
-        content = buffer.getvalue()
-        return Source(parent.path, name, len(content), content[:HEAD_BYTES], content)
+                yield from self.unpack(Source(self.path, name, len(content), content[:HEAD_BYTES], content), depth)
 
 
 def _not_unpacked(name: str, error: Exception) -> ReadError:
-    return ReadError(f"{name}: cannot be unpacked ({str(error)[:120]}). Copy it again, or unpack it first.")
+    return ReadError(f"{name}: cannot be unpacked ({str(error)[:120] or 'it ends too early'}). Copy it again.")

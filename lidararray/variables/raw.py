@@ -3,7 +3,7 @@
 from .entry import Variable
 from .flags import Measurement
 
-POLARIZATIONS = ("total", "parallel", "cross")
+POLARIZATIONS = ("total", "parallel", "cross", "unknown")
 DETECTIONS = (
     "analog",
     "counting",
@@ -47,5 +47,9 @@ TABLE: dict[str, Variable] = {
     "bin_shift": Variable("delay of the channel in the recorder's own bins, as it reports it", "1", dtype="float64"),
     "adc_bits": Variable("bits of the analog converter", "1", dtype="int32"),
     "dead_time_ns": Variable("dead time of the counter, as the file states it", "ns", dtype="float64"),
-    "full_overlap": Variable("range of full overlap, as the file states it", "m", dtype="float64"),
+    "full_overlap": Variable("range from which the overlap is complete or corrected", "m", dtype="float64"),
+    "telescope": Variable("near, far, or empty if the file does not say", dtype="str"),
+    "stated_gain_ratio": Variable("gain of a cross channel over its partner's, if calibrated", "1", dtype="float64"),
+    "crosstalk_g": Variable("cross-talk parameter G", "1", dtype="float64"),
+    "crosstalk_h": Variable("cross-talk parameter H", "1", dtype="float64"),
 }
