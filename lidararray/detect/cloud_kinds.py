@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..kernels.cloud_bounds import CLOUD_LIDAR_RATIO
 from ..kernels.compiled import Booleans, Integers
 from ..kernels.spans import Spans, reduce_groups
 from ..station.detection import Clouds
@@ -21,6 +22,11 @@ DIMMED = 0.4
 def flags(sky: Sky, cloud: Booleans, settings: Clouds) -> Integers:
     """`Cloud` bits for each cell, without those that only say "above" and "below"."""
     layers = Spans.of(cloud)
+    opaque = _opaque(sky, layers)
+    # Whatever shows behind an opaque cloud is the detector's doing.
+    ceiling = np.full(len(cloud), layers.cells)
+    np.minimum.at(ceiling, layers.row[opaque], layers.stop[opaque] + sky.cells(500))
+    layers = layers[layers.start < ceiling[layers.row]]
     base = sky.height[layers.start] - sky.step / 2
     cold = sky.temperature[sky.air_row[layers.row], layers.start] < KELVIN + CIRRUS_BASE_C
     cirrus = cold & (base >= settings.cirrus_base_m)
@@ -32,14 +38,14 @@ def flags(sky: Sky, cloud: Booleans, settings: Clouds) -> Integers:
         (Cloud.CLOUD, layers[~cirrus]),
         (Cloud.FOG_OR_RAIN, layers[fog]),
         (Cloud.FOG_OR_RAIN, _rain(sky, layers[~cirrus & ~fog & (layers.rank() == 0)])),
-        (Cloud.BEAM_EXTINGUISHED, _unseen(sky, layers)),
+        (Cloud.BEAM_EXTINGUISHED, _unseen(sky, layers, ceiling)),
     ):
         mask[spans.spread(spans.row), spans.cell] |= np.int8(bit)
     return mask
 
 
 def _rain(sky: Sky, lowest: Spans) -> Spans:
-    """Deep, strong backscatter that hangs from a cloud. Where it reaches the incomplete overlap, it reaches the ground."""
+    """Deep, strong backscatter that hangs from a cloud. Once in the incomplete overlap, it reaches the ground."""
     under = lowest.between(np.zeros_like(lowest.start), lowest.start)
     weak = under.take(sky.backscatter) < RAIN_BACKSCATTER
     start = under.reduce(np.maximum, np.where(weak, under.cell + 1, 0), 0)
@@ -48,17 +54,27 @@ def _rain(sky: Sky, lowest: Spans) -> Spans:
     return lowest.between(start, lowest.start)[deep]
 
 
-def _unseen(sky: Sky, layers: Spans) -> Spans:
+def _unseen(sky: Sky, layers: Spans, ceiling: Integers) -> Spans:
     """The cells above a profile's last cloud, if no light comes back from them."""
     last = layers[np.diff(layers.row, append=-1) != 0]
     seen = np.zeros(len(last), bool)
-    inside = last.take(sky.ratio)
-    # A cloud that takes all the light tells the level at its base by the light that it returns.
-    level = 2 * 20.0 * sky.path * last.sum(inside * last.take(sky.molecular))
     for metres in (500, 2000):
         above, error = sky.mean(last.above(sky.cells(metres, 3), gap=sky.cells(120)))
-        seen |= (above > 3 * error) & (above > LEAST_TRANSMISSION * level)
-    return last.above(last.cells)[~seen]
+        seen |= above > 3 * error
+    return last.above(last.cells)[~seen | (ceiling[last.row] < last.cells)]
+
+
+def _opaque(sky: Sky, layers: Spans) -> Booleans:
+    """Clouds tell the level at their base by the light that they return; is the air above far darker than that?"""
+    returned = layers.sum(layers.take(sky.ratio) * layers.take(sky.molecular))
+    table = layers.table(returned, len(sky.ratio), int(layers.rank().max(initial=0)) + 1, 0.0)
+    level = 2 * CLOUD_LIDAR_RATIO * sky.path * table.cumsum(axis=1)[layers.row, layers.rank()]
+    windows = (sky.mean(layers.above(sky.cells(metres, 2), gap=sky.cells(metres / 2))) for metres in (300, 1000))
+    above = np.fmin(*(mean + 2 * error for mean, error in windows))
+    # Close to the lidar, saturation and the overlap hide most of that light, and the afterglow is strong.
+    near = sky.height[layers.start] < 500
+    level[near] = 10 * (sky.constant if sky.constant < np.inf else level[near])
+    return above < LEAST_TRANSMISSION * level
 
 
 def dimmed(sky: Sky, groups: Integers, count: int, clear: Booleans) -> Booleans:

@@ -24,8 +24,8 @@ def cloud_layers(
 ) -> xr.Dataset:
     """The clouds of a `cloud_mask`, lowest first. `groups[i]` is profile i's index into `times`, or -1 to leave it out.
 
-    A layer spans every cell that was cloudy in any of the profiles. Its top is NaN where it is unknown: the grid ends in
-    the cloud, or the beam did in most of the profiles that met it.
+    A layer spans every cell that was cloudy in any of the profiles. Its top is NaN where it is unknown: the grid ends
+    in the cloud, or the beam did in most of the profiles that met it.
     """
     if "time" not in mask.dims:
         single = cloud_layers(mask.drop_vars("time", errors="ignore").expand_dims("time"))

@@ -15,11 +15,15 @@ KELVIN = 273.15
 EDGE = 5e-6
 # A sheet this thin needs only a fifth of the backscatter that a deep layer needs.
 THIN_M, DEEP_M, THIN_SHARE = 200.0, 400.0, 0.2
+# It also falls tenfold within about 250 m (Baars et al. 2017).
+SHEET_CONTRAST = 10.0
 # Standard errors by which a cloud's signal must rise.
 SIGNIFICANT = 6.0
 # Aerosol of optical depth 1 and 40 sr returns 0.011/sr in all; an opaque water cloud returns 0.027/sr.
 MOST_AEROSOL_RETURN = 0.014
-OPAQUE_DEPTH = 1.6
+OPAQUE_DEPTH = 2.0
+# Just above saturated cells, the signal falls by this factor only if they were a cloud.
+CLIFF = 5.0
 # Ice has 15 to 35 sr; dust and smoke have more than 40 sr.
 ICE_LIDAR_RATIO, SMOKE_LIDAR_RATIO = 35.0, 40.0
 # A passing cloud is this many times brighter than the sky was some minutes before and after.
@@ -44,18 +48,33 @@ def dense_cloud(sky: Sky, settings: Clouds) -> Booleans:
     width = runs.sum(members > runs.spread(peak) / 2) * sky.step
     # One cell more, since a thin sheet may straddle two.
     share = np.interp(width - sky.step, (THIN_M - 60, DEEP_M - 60), (THIN_SHARE, 1.0))
-    grounded = sky.height[runs.where_max(members)] < GROUND_M
-    found = peak > settings.backscatter_per_m_sr * np.where(grounded, 1.0, share)
-    opaque = runs.sum(members) * sky.path * CLOUD_LIDAR_RATIO > OPAQUE_DEPTH
+    brightest = runs.where_max(members)
+    core = runs.between(brightest, brightest + 1)
+    sides = (side(sky.cells(120, 2), gap=sky.cells(180)) for side in (core.below, core.above))
+    beside = np.fmin(*(side.mean(sky.backscatter, sky.noise)[0] for side in sides))
+    sheet = (sky.height[brightest] > GROUND_M) & (peak > SHEET_CONTRAST * beside)
+    found = peak > settings.backscatter_per_m_sr * np.where(sheet, share, 1.0)
+    opaque = runs.sum(members * (members > runs.spread(peak) / 5)) * sky.path * CLOUD_LIDAR_RATIO > OPAQUE_DEPTH
     found |= opaque & (peak > 0.4 * settings.backscatter_per_m_sr)
 
+    # No droplets survive this cold, and ice does not come in sheets of one cell: that is a spike in the electronics.
+    spike = (runs.size * sky.step < 90) & (sky.temperature[sky.air_row[runs.row], runs.start] < KELVIN - 38)
     lowest = np.full(len(cloud), runs.cells)
-    np.minimum.at(lowest, runs.row[found], runs.where_max(members)[found])
+    np.minimum.at(lowest, runs.row[found], brightest[found])
     found[~found] = _passing(sky, runs[~found], lowest)
     # Haze and rain cling to a cloud's base; they are not part of it.
-    edge = np.clip(peak / 8, EDGE, 0.8 * settings.backscatter_per_m_sr)
-    runs.paint(cloud, members > runs.spread(np.where(found, edge, np.inf)))
+    edge = np.clip(peak / 4, EDGE, 0.5 * settings.backscatter_per_m_sr)
+    runs.paint(cloud, members > runs.spread(np.where(found & ~spike, edge, np.inf)))
+    _saturating(sky).paint(cloud)
     return cloud
+
+
+def _saturating(sky: Sky) -> Spans:
+    """Saturation by nearness or by aerosol eases off. Saturation by a cloud ends with the cloud."""
+    runs = Spans.of((sky.noise == np.inf) & (sky.ratio > 0))
+    end = runs.between(np.maximum(runs.start, runs.stop - sky.cells(240)), runs.stop + 1)
+    after, error = sky.mean(end.above(sky.cells(120), gap=sky.cells(60) - 1))
+    return end[end.max(end.take(sky.ratio)) > CLIFF * (np.maximum(after, 0) + 2 * error)]
 
 
 def _stands_out(sky: Sky, runs: Spans) -> Booleans:
@@ -66,7 +85,8 @@ def _stands_out(sky: Sky, runs: Spans) -> Booleans:
     ratio, noise = runs.take(sky.ratio), runs.take(sky.noise)
     score = np.where(noise == np.inf, SIGNIFICANT, ratio / noise)
     significant = np.fmax(runs.max(score), runs.sum(score - 2) / np.sqrt(runs.size)) >= SIGNIFICANT
-    return significant & ((sky.height[runs.start] < 1500) | _rises(sky, runs))
+    saturated = runs.max(noise) == np.inf
+    return significant & ((sky.height[runs.start] < 1500) | saturated | _rises(sky, runs))
 
 
 def _rises(sky: Sky, runs: Spans) -> Booleans:
@@ -74,7 +94,13 @@ def _rises(sky: Sky, runs: Spans) -> Booleans:
     least = runs.take(sky.ratio) - 2 * np.where(noise == np.inf, 0.0, noise)
     below = runs.below(sky.cells(180, 2))
     under = below.sum(below.take(sky.ratio) * sky.air(below, sky.shape)) / np.maximum(below.size, 1)
-    return runs.max(least * sky.air(runs, sky.shape)) > 1.5 * under
+    light = least * sky.air(runs, sky.shape)
+    # Or it rises further up, as where a cloud lies on top of haze.
+    row, lower = runs.spread(runs.row), np.maximum(runs.cell - sky.cells(240), 0)
+    lower_light = (np.maximum(sky.ratio[row, lower], 0) + 3 * sky.noise[row, lower]) * sky.shape[
+        sky.air_row[row], lower
+    ]
+    return (runs.max(light) > 1.5 * under) | (runs.sum(light > 2 * lower_light) > 0)
 
 
 def _passing(sky: Sky, runs: Spans, lowest_cloud: Integers) -> Booleans:
@@ -100,7 +126,7 @@ def _passing(sky: Sky, runs: Spans, lowest_cloud: Integers) -> Booleans:
     return passing
 
 
-def faint_cloud(sky: Sky, settings: Clouds, highest_base: float) -> Faint:
+def faint_cloud(sky: Sky, dense: Booleans, settings: Clouds, highest_base: float) -> Faint:
     """Cells of ice clouds, which backscatter no more than aerosol: cold, or too bright for their shadow."""
     layers = Spans.of(sky.excess)
     layers = layers[(sky.height[layers.start] < highest_base) & (layers.size * sky.step >= 90)]
@@ -114,7 +140,7 @@ def faint_cloud(sky: Sky, settings: Clouds, highest_base: float) -> Faint:
         least_ratio, most_ratio = _lidar_ratio_limits(sky, layers, ratio, molecular)
 
     closed = layers.stop < layers.cells - sky.cells(500, 2)
-    real = _rises(sky, layers) | (closed & _ends(sky, layers, ratio))
+    real = (_rises(sky, layers) | (closed & _ends(sky, layers, ratio))) & _above_baseline(sky, layers)
     cold = (middle < settings.cirrus_temperature_c) & (sky.height[layers.stop - 1] > settings.cirrus_base_m)
     smoke = cold & (least_ratio > SMOKE_LIDAR_RATIO)
     icy = (middle < -10) & (peak > EDGE) & (most_ratio < ICE_LIDAR_RATIO)
@@ -123,7 +149,9 @@ def faint_cloud(sky: Sky, settings: Clouds, highest_base: float) -> Faint:
 
     result = Faint(np.zeros(sky.ratio.shape, bool), np.zeros(sky.ratio.shape, bool))
     # Aerosol that reaches up to a cloud is one layer with it; in warm air only the bright part is cloud.
-    part = (celsius < settings.cirrus_temperature_c) | _from_first(layers, backscatter > layers.spread(peak) / 15)
+    core = layers.take(dense)
+    core |= (layers.spread(layers.sum(core) == 0) | (celsius < 0)) & (backscatter > layers.spread(peak) / 15)
+    part = (celsius < settings.cirrus_temperature_c) | _from_first(layers, core)
     layers.paint(result.cloud, layers.spread(found) & part)
     layers[smoke].paint(result.smoke)
     return result
@@ -140,6 +168,19 @@ def _ends(sky: Sky, layers: Spans, ratio: Floats) -> Booleans:
     return above + error < layers.sum(ratio) / layers.size
 
 
+def _above_baseline(sky: Sky, layers: Spans) -> Booleans:
+    """A wrong background adds the same light to a layer and to the air on both sides of it."""
+    level = sky.level[layers.row, layers.start]
+    surplus, errors = [], []
+    for spans in (layers, layers.below(sky.cells(2500, 4)), layers.above(sky.cells(2500, 4))):
+        shape, noise = sky.air(spans, sky.shape), spans.take(sky.noise)
+        count = np.where(spans.size > 0, spans.size, np.nan)
+        surplus.append(spans.sum((spans.take(sky.ratio) - spans.spread(level)) * shape) / count)
+        errors.append(np.sqrt(spans.sum((noise * shape) ** 2)) / count)
+    baseline = np.fmax(np.fmin(surplus[1] + errors[1], surplus[2] + errors[2]), 0)
+    return surplus[0] - baseline > 4.5 * errors[0]
+
+
 def _lidar_ratio_limits(sky: Sky, layers: Spans, ratio: Floats, molecular: Floats) -> tuple[Floats, Floats]:
     """The light that a layer takes over twice the light that it returns, from the air below and above."""
     below, below_error = sky.mean(layers.below(sky.cells(900, 3), gap=1))
@@ -151,4 +192,9 @@ def _lidar_ratio_limits(sky: Sky, layers: Spans, ratio: Floats, molecular: Float
     margin = 2 * np.hypot(below_error, above_error)
     # Aerosol above the layer would hide its shadow, so the upper limit takes the darkest air further up.
     darkest = np.fmin(above, sky.level[layers.row, np.minimum(layers.stop + sky.cells(3000), layers.cells - 1)])
-    return (below * (1 - unclean) - above - margin) / returned, (below - darkest + margin) / returned
+    # A shadow stays as deep further up. A signal that goes on sinking has a wrong baseline.
+    further, further_error = sky.mean(layers.above(sky.cells(2500, 3), gap=sky.cells(1500, 3)))
+    sinking = (further + 3 * further_error < 0.7 * (above - 2 * above_error)) | (above < -3 * above_error)
+    sinking |= further < -3 * further_error
+    least = np.where(sinking, np.nan, below * (1 - unclean) - above - margin)
+    return least / returned, (below - darkest + margin) / returned

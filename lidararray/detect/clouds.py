@@ -27,8 +27,8 @@ def cloud_mask(
     """Find the clouds in an elastic signal on (time, altitude), or in one profile.
 
     Gives `cloud_mask` (`Cloud` bits) and `screening`: `Status.GOOD` for a profile fit to average, or else why not.
-    Clouds too faint for one profile are sought in the mean of its slot: `slots[i]` is profile i's, and then `air` may be
-    on the slots' times. Without `slots`, they are half hours. The signal is loaded into memory.
+    Clouds too faint for one profile are sought in the mean of its slot: `slots[i]` is profile i's, and then `air` may
+    be on the slots' times. Without `slots`, they are half hours. The signal is loaded into memory.
     """
     signal = signal.to_dataset(name="signal") if isinstance(signal, xr.DataArray) else signal
     dims = signal["signal"].dims
@@ -106,7 +106,7 @@ def _mask(
 ) -> tuple[Integers, Integers]:
     count = int(slots.max(initial=0)) + 1
     dense = dense_cloud(sky, settings)
-    cloud = dense | faint_cloud(sky, settings, highest).cloud
+    cloud = dense | faint_cloud(sky, dense, settings, highest).cloud
     cloudy = cloud.any(axis=1)
     hidden = dimmed(sky, slots, count, ~cloudy)
     dark = ~cloudy & ~_has_return(sky)
@@ -114,7 +114,7 @@ def _mask(
     low = cloud[:, : sky.cells(settings.cirrus_base_m)].any(axis=1)
     groups = np.where(low | hidden | dark, -1, slots)
     mean = sky.averaged(groups, count)
-    faint = faint_cloud(mean, settings, highest)
+    faint = faint_cloud(mean, np.zeros(mean.ratio.shape, bool), settings, highest)
     cloud &= dense | ~faint.smoke[slots]
     _share_out(sky, mean, Spans.of(faint.cloud), groups, cloud)
 

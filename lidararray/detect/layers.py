@@ -34,8 +34,8 @@ def aerosol_layers(
     """Layers, lowest first, with their mean properties, from a product on (time, altitude) or one profile of it.
 
     Layers are bounded by steps of `backscatter`, and split where `particle_depolarization`, a measured `lidar_ratio`,
-    or the Ångström exponent towards any of `others` steps. Those are products at other wavelengths on the same grid, each
-    with the attribute `wavelength`; the first gives the exponent that is reported. The product is loaded into memory.
+    or the Ångström exponent towards any of `others` steps. Those are products at other wavelengths on the same grid,
+    each with the attribute `wavelength`; the first gives the exponent that is reported. All are loaded into memory.
     """
     settings = settings or Layers()
     main = Product(product, wavelength)

@@ -19,14 +19,17 @@ CREEP = 4e-5
 CONTRAST = 0.12
 FAINTEST = 1e-7
 # Page's cumulative sum, in standard errors: what each cell must bring, and what a layer must collect.
-DRIFT = 0.75
+DRIFT = 0.4
 EVIDENCE = 9.0
 
 
 @kernel
-def _upper_limits(ratio: Floats, noise: Floats, first: int, width: int, limit: Floats) -> None:
-    """Lower `limit` at each window's top cell. A window with a missing cell says nothing."""
-    total, variance, run = 0.0, 0.0, 0
+def _upper_limits(ratio: Floats, noise: Floats, first: int, width: int, limit: Floats, sound: Floats) -> None:
+    """Lower `limit` at each window's top cell, and `sound` too unless the detector undershoots in the window.
+
+    A window with a missing cell says nothing.
+    """
+    total, variance, run, undershoot = 0.0, 0.0, 0, -width
     for i in range(first, len(ratio)):
         if not noise[i] < np.inf:
             total, variance, run = 0.0, 0.0, 0
@@ -34,31 +37,41 @@ def _upper_limits(ratio: Floats, noise: Floats, first: int, width: int, limit: F
         total += ratio[i]
         variance += noise[i] * noise[i]
         run += 1
+        if ratio[i] < -4.0 * noise[i]:
+            undershoot = i
         if run > width:
             total -= ratio[i - width]
             variance -= noise[i - width] * noise[i - width]
         if run >= width:
-            limit[i] = min(limit[i], (max(total, 0.0) + MARGIN * np.sqrt(abs(variance))) / width)
+            upper = (max(total, 0.0) + MARGIN * np.sqrt(abs(variance))) / width
+            limit[i] = min(limit[i], upper)
+            if i - undershoot >= width:
+                sound[i] = min(sound[i], upper)
 
 
 @kernel
-def _mark_excess(ratio: Floats, noise: Floats, level: Floats, molecular: Floats, excess: Booleans) -> None:
+def _mark_excess(score: Floats, excess: Booleans) -> None:
     """Mark the runs that lie significantly above the level, whether thin and strong or deep and faint."""
     total, best, start, end = 0.0, 0.0, 0, 0
-    cells = len(ratio)
-    for i in range(cells):
-        least = level[i] * (1.0 + max(CONTRAST, FAINTEST / molecular[i]))
-        if noise[i] < np.inf:
-            total += (ratio[i] - least) / noise[i] - DRIFT
-        elif ratio[i] > least:
-            total += EVIDENCE
+    for i in range(len(score)):
+        total += score[i] - DRIFT
         if total > best:
             best, end = total, i
-        if not total > max(0.0, best - 0.5 * EVIDENCE) or i == cells - 1:
-            if best > EVIDENCE:
-                for j in range(start, end + 1):
-                    excess[j] = True
-            total, best, start = 0.0, 0.0, i + 1
+        if total > max(0.0, best - 0.5 * EVIDENCE) and i < len(score) - 1:
+            continue
+        if best > EVIDENCE:
+            # Noise lengthens a run at both ends. The stronger the run, the more its ends can be asked to bring.
+            least = min(max(DRIFT, 0.5 * best / (end + 1 - start)), 2.0)
+            total, lowest, highest, first, last = 0.0, 0.0, 0.0, start, end
+            for j in range(start, end + 1):
+                total += score[j] - least
+                if total < lowest and highest - lowest < EVIDENCE:
+                    lowest, highest, first, last = total, total, j + 1, j
+                if total > highest:
+                    highest, last = total, j
+            for j in range(first, last + 1):
+                excess[j] = True
+        total, best, start = 0.0, 0.0, i + 1
 
 
 @kernel
@@ -83,7 +96,7 @@ def bounds(
     """
     profiles, cells = ratio.shape
     narrow, wide, ahead = max(2, int(180.0 / step)), max(4, int(1200.0 / step)), max(3, int(600.0 / step))
-    limit = np.empty(cells)
+    limit, sound, score = np.empty(cells), np.empty(cells), np.empty(cells)
     for p in range(profiles):
         r, s, air = ratio[p], noise[p], molecular[p]
         # Below the first maximum the overlap may be incomplete, whatever the station says.
@@ -92,16 +105,18 @@ def bounds(
             if r[i] - 3.0 * s[i] > highest:
                 peak, highest = i, r[i] - 3.0 * s[i]
         for i in range(cells):
-            limit[i] = np.inf
-        _upper_limits(r, s, peak, narrow, limit)
-        _upper_limits(r, s, peak, wide, limit)
+            limit[i] = sound[i] = np.inf
+        _upper_limits(r, s, peak, narrow, limit, sound)
+        _upper_limits(r, s, peak, wide, limit, sound)
 
         clear = np.inf
         for i in range(cells):
             clear *= 1.0 + CREEP * step
             if i >= overlap:
-                clear = min(clear, limit[i])
+                clear = min(clear, sound[i])
             level[p, i] = clear
+            surplus = r[i] - clear * (1.0 + max(CONTRAST, FAINTEST / air[i]))
+            score[i] = surplus / s[i] if s[i] < np.inf else EVIDENCE if surplus > 0 else 0.0
 
         clear = np.inf
         for i in range(cells - 1, -1, -1):
@@ -111,11 +126,11 @@ def bounds(
             clear += 2.0 * half
 
         marked = excess[p]
-        _mark_excess(r, s, level[p], air, marked)
+        _mark_excess(score, marked)
         # In its upper part a layer's own shadow hides it: follow it while the ratio goes on falling.
         for i in range(1, cells):
             if marked[i - 1] and not marked[i]:
                 clear = np.inf
                 for j in range(i + 1, min(cells, i + ahead + 1)):
-                    clear = min(clear, limit[j])
+                    clear = min(clear, sound[j])
                 marked[i] = r[i] - s[i] > clear * (1.0 + max(CONTRAST, FAINTEST / air[i]))
