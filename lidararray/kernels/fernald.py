@@ -1,0 +1,199 @@
+"""Backscatter from an elastic signal and an assumed lidar ratio. Arrays are (..., cells), ascending.
+
+With X the range-corrected signal, S the particles' lidar ratio and β the total backscatter (Böckmann et al. 2004,
+Eqs. 4 and 5, with S inside the integrals):
+
+    Y = X exp(−2 ∫ (S β_mol − α_mol) dr),    β = Y / D,    D = C − 2 ∫ S Y dr
+
+C is the value for which the weighted mean of Y − β_ref D over the reference window vanishes. D is then linear in the
+signal, so noise leaves it unbiased and its variance is known exactly.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .calibration import Window, window_weights
+from .compiled import Booleans, Floats, Integers, kernel
+from .integration import integral, transmission
+from .rows import rows
+
+# Above the window the solution ends where it has magnified the calibration's error a hundredfold.
+LEAST_DENOMINATOR = 0.01
+MAX_ITERATIONS, CONVERGED = 200, 1e-5
+
+
+class Column(NamedTuple):
+    """All that is assumed. `path` is the beam's length in a cell; `reference` the total backscatter in the window."""
+
+    molecular_backscatter: Floats
+    molecular_extinction: Floats
+    lidar_ratio: Floats
+    path: Floats
+    reference: Floats
+
+    def factor(self) -> Floats:
+        """Y over X."""
+        return transmission(self.lidar_ratio * self.molecular_backscatter - self.molecular_extinction, 2 * self.path)
+
+    def weights(self) -> Floats:
+        """Of Y in the calibration."""
+        return window_weights(self.molecular_backscatter) / self.molecular_backscatter
+
+
+class Solution(NamedTuple):
+    """The total backscatter, D, and the relative error of D in the window as the signal's own scatter gives it."""
+
+    total: Floats
+    denominator: Floats
+    error: Floats
+
+
+class Noise(NamedTuple):
+    """The random error of an unsmoothed profile, split so that it can be carried through smoothing.
+
+    `variance` is independent between cells. `shared` is the signed error that one standard normal variable, the
+    calibration's, makes in all cells; `covariance` is between that variable and each cell's own noise.
+    """
+
+    variance: Floats
+    shared: Floats
+    covariance: Floats
+
+
+def fernald(signal: Floats, column: Column, window: Window, *, keep_denominator: bool = True) -> Solution:
+    """Integrate down and up from the window. Beyond a missing cell outside the window, there is no solution."""
+    shape = np.broadcast_shapes(signal.shape, window.start.shape, *(part.shape for part in column))
+    total, error = np.empty(shape), np.empty((*shape[:-1], 1))
+    denominator = np.empty(shape if keep_denominator else shape[-1:])
+    parts = (signal, column.factor(), column.lidar_ratio * column.path, column.weights(), column.reference)
+    limits = (rows(limit, error.shape, np.int64) for limit in window)
+    outputs = (out.reshape(-1, out.shape[-1]) for out in (total, denominator, error))
+    _invert(*(rows(part, shape) for part in parts), *limits, *outputs)
+    return Solution(total, denominator, error)
+
+
+@kernel
+def _invert(
+    signals: Floats,
+    factors: Floats,
+    gains: Floats,
+    weights: Floats,
+    references: Floats,
+    starts: Integers,
+    stops: Integers,
+    totals: Floats,
+    denominators: Floats,
+    errors: Floats,
+) -> None:
+    cells = totals.shape[1]
+    for p in range(totals.shape[0]):
+        x, factor, gain = signals[p % len(signals)], factors[p % len(factors)], gains[p % len(gains)]
+        weight, reference = weights[p % len(weights)], references[p % len(references)]
+        start, stop = starts[p % len(starts), 0], stops[p % len(stops), 0]
+        total, d = totals[p], denominators[p % len(denominators)]
+
+        # The window is clean air, so a cell missing there can take its neighbour's place in the integral.
+        held = np.nan
+        for j in range(start, stop):
+            held = x[j] * factor[j]
+            if np.isfinite(held):
+                break
+        depth = measured = known = scatter = 0.0
+        first = gain[start] * held if start < stop else np.nan
+        part = -first
+        for j in range(start, stop):
+            y = x[j] * factor[j]
+            present = np.isfinite(y)
+            if present:
+                scatter += (weight[j] * (y - held)) ** 2 / 2
+                held = y
+            depth += part + gain[j] * held
+            part = gain[j] * held
+            d[j] = depth
+            if present:
+                measured += weight[j] * (y + reference[j] * depth)
+                known += weight[j] * reference[j]
+        constant = measured / known if measured > 0 else np.nan
+        errors[p, 0] = np.sqrt(scatter) / (constant * known)
+
+        for j in range(start, stop):
+            d[j] = constant - d[j] if constant > d[j] else np.nan
+        value = constant - depth
+        least = LEAST_DENOMINATOR * value if value > 0 else np.inf
+        for j in range(stop, cells):
+            last, part = part, gain[j] * x[j] * factor[j]
+            value -= last + part
+            if value <= least:
+                value = np.nan
+            d[j] = value
+        value, part = constant, first
+        for j in range(start - 1, -1, -1):
+            last, part = part, gain[j] * x[j] * factor[j]
+            value += last + part
+            if value <= 0:
+                value = np.nan
+            d[j] = value
+        for j in range(cells):
+            total[j] = x[j] * factor[j] / d[j]
+
+
+def propagate(solution: Solution, sigma: Floats, column: Column, window: Window) -> tuple[Noise, Floats]:
+    """The noise of the total backscatter to first order, and the relative standard deviation of D."""
+    known = np.isfinite(solution.total)
+    variance = np.where(known, (sigma * column.factor()) ** 2, 0.0)
+    weight = np.where(window.cells(known.shape[-1]) & known, column.weights(), 0.0)
+    share = np.where(weight > 0, weight * column.reference, 0.0)
+    norm = share.sum(-1, keepdims=True)
+    gain = np.where(known, 2 * column.lidar_ratio * column.path, 0.0)
+    # How D at one cell depends on Y at another: `above` if that one is higher, `above − gain` if it is lower.
+    above = weight / norm + gain * (1 - integral(share, 1.0) / norm)
+    own = above - gain / 2
+    lower, higher = (above - gain) ** 2 * variance, above**2 * variance
+    summed = np.cumsum(lower, -1) - lower + np.cumsum(higher[..., ::-1], -1)[..., ::-1] - higher + own**2 * variance
+    spread = np.sqrt(np.maximum(summed, np.finfo(float).tiny))
+    d = solution.denominator
+    noise = Noise(np.where(known, variance, np.nan) / d**2, -solution.total * spread / d, own * variance / (spread * d))
+    return noise, spread / d
+
+
+def iterate(signal: Floats, column: Column, window: Window, trusted: Booleans) -> Floats:
+    """The total backscatter by the iterative method (Mattis et al. 2016, Sect. 3.1.2); NaN unless it converges.
+
+    Each step divides the signal by the molecular signal that the last step's particles would leave. The steps end
+    when the backscatter, integrated over the `trusted` cells up to the window's top, no longer changes (their Eq. 2).
+    Above the window, the profile ends at the first cell that has not settled by then.
+    """
+    air = column.molecular_backscatter
+    attenuated = signal / transmission(column.molecular_extinction, 2 * column.path)
+    index = np.arange(attenuated.shape[-1])
+    inside = window.cells(index.size)
+    gap = ~np.isfinite(attenuated + air + column.lidar_ratio) & ~inside
+    cut = _outward(gap, window)
+    weight = np.nan_to_num(np.where(inside & np.isfinite(attenuated), column.weights(), 0.0))
+    known = np.nansum(weight * column.reference, -1, keepdims=True)
+    attenuated = np.where(cut, np.nan, attenuated)
+    judged = trusted & (index < window.stop) & np.isfinite(attenuated)
+
+    total = np.broadcast_to(air, np.broadcast_shapes(attenuated.shape, weight.shape, column.lidar_ratio.shape))
+    change = np.full(total.shape, np.inf)
+    active = np.ones((*total.shape[:-1], 1), bool) & window.found
+    for _ in range(MAX_ITERATIONS):
+        depth = integral(column.lidar_ratio * (total - air), 2 * column.path)
+        guess = attenuated * np.exp(np.minimum(depth - np.sum(depth * (index == window.start), -1, keepdims=True), 5))
+        guess *= known / np.nansum(weight * guess, -1, keepdims=True)
+        change, total = np.where(active, np.abs(guess - total), change), np.where(active, guess, total)
+        active &= np.sum(change, -1, where=judged, keepdims=True) > CONVERGED * np.sum(
+            np.abs(total), -1, where=judged, keepdims=True
+        )
+        if not active.any():
+            break
+    unsettled = (change > 0.01 * np.maximum(np.abs(total), air)) & ~inside
+    return np.where(active | ~window.found | _outward(unsettled, window), np.nan, total)
+
+
+def _outward(cells: Booleans, window: Window) -> Booleans:
+    """These cells, and all that lie beyond them as seen from the window."""
+    index = np.arange(cells.shape[-1])
+    above = np.logical_or.accumulate(cells & (index >= window.stop), -1)
+    return above | np.logical_or.accumulate((cells & (index < window.start))[..., ::-1], -1)[..., ::-1]

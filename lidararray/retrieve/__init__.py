@@ -1,0 +1,17 @@
+"""Optical properties of particles from signals: lazy, on any dimensions, and in the stored names."""
+
+from .column import optical_depth
+from .elastic import klett
+from .inelastic import raman, raman_extinction
+from .options import MonteCarlo, Search, Smoothing, Tolerances
+
+__all__ = [
+    "MonteCarlo",
+    "Search",
+    "Smoothing",
+    "Tolerances",
+    "klett",
+    "optical_depth",
+    "raman",
+    "raman_extinction",
+]

@@ -1,0 +1,177 @@
+"""The arguments that the retrievals share, checked and turned into inputs and a plan."""
+
+from collections.abc import Iterable
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+
+from ..atmosphere import density_factor
+from ..errors import InputError
+from ..variables.flags import SOURCES
+from .labels import Inputs, Signal, as_signal
+from .options import MonteCarlo, Search, Smoothing, Tolerances, check_choice, check_number, check_pair
+from .plan import Plan
+
+Number = float | xr.DataArray
+Reference = tuple[Number, Number] | Search | Literal["rayleigh", "minimum"] | None
+Uncertainty = MonteCarlo | Literal["propagation", "monte_carlo"] | None
+Systematic = bool | str | Iterable[str] | None
+
+PARTS = {"signal": "", "signal_uncertainty": "_sigma", "background_uncertainty": "_background", "quality_flag": "_flag"}
+AIR = ("molecular_backscatter", "molecular_extinction")
+RAMAN_AIR = ("number_density", "molecular_extinction_raman")
+# Wavelengths (nm) that differ by less are the same line, rounded differently.
+SAME_LINE = 2.5
+
+
+class Call:
+    """One call of a retrieval."""
+
+    def __init__(self, air: xr.Dataset, **signals: Signal) -> None:
+        given = {name: as_signal(signal, f"The {name} signal") for name, signal in signals.items()}
+        first = next(iter(given.values()))
+        self.inputs = Inputs(first)
+        self.signals = {name: self.inputs.aligned(f"The {name} signal", signal) for name, signal in given.items()}
+        altitude = first.variables["altitude"].values.astype(float)
+        self.plan = Plan(
+            altitude,
+            float(first.attrs.get("station_altitude", 1.5 * altitude[0] - 0.5 * altitude[1])),
+            max(float(signal.attrs.get("full_overlap_altitude", -np.inf)) for signal in given.values()),
+        )
+        for name, signal in self.signals.items():
+            self._add_signal(name, signal)
+        self.air = self._add_air(air)
+
+    def _add_signal(self, name: str, signal: xr.Dataset) -> None:
+        self.inputs.widen(signal)
+        for part, suffix in PARTS.items():
+            if part in signal.variables:
+                self.inputs.add(name + suffix, signal.variables[part])
+        for part in ("zenith_angle", "cloud_flag"):
+            if part in signal.variables and part not in self.inputs.variables:
+                self.inputs.add(part, signal.variables[part])
+        if "zenith_angle" in signal.attrs and "zenith_angle" not in self.inputs.variables:
+            self.inputs.add("zenith_angle", check_number("zenith_angle", signal.attrs["zenith_angle"], -89, 89, "°"))
+        has_terms = "signal_systematic_terms" in signal.variables
+        self.plan.signals[name] = tuple(map(str, signal.variables["source"].values)) if has_terms else ()
+
+    def _add_air(self, air: xr.Dataset) -> xr.Dataset:
+        raman = "raman" in self.signals
+        needed = AIR + RAMAN_AIR * raman
+        call = f"lidararray.molecular(signal.altitude, wavelength{', raman_wavelength=...' * raman})"
+        if not isinstance(air, xr.Dataset):
+            raise InputError(f"air is a {type(air).__name__}, but it must be the Dataset from {call}.")
+        missing = [name for name in needed if name not in air.variables or "altitude" not in air.variables[name].dims]
+        missing += [key for key in ("wavelength", "raman_wavelength") if raman and key not in air.attrs]
+        if missing:
+            raise InputError(f"air has no {missing[0]}. Make it with {call}.")
+        for name, key in (("elastic", "wavelength"), ("raman", "raman_wavelength")):
+            own = self.signals[name].attrs.get("wavelength") if name in self.signals else None
+            if own is not None and abs(float(own) - air.attrs.get(key, float(own))) > SAME_LINE:
+                raise InputError(
+                    f"The {name} signal is at {float(own):g} nm, but air has {key}={air.attrs[key]:g}. "
+                    f"Check the order of the arguments, or make air with {call}."
+                )
+            setattr(self.plan, key, air.attrs.get(key, getattr(self.plan, key)))
+        air = self.inputs.aligned("air", air)
+        self.inputs.widen(air)
+        for name in needed:
+            self.inputs.add(name, air.variables[name])
+        return air
+
+    @property
+    def states_noise(self) -> bool:
+        return any(f"{name}_sigma" in self.inputs.variables for name in self.signals)
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        named = {key: self.air.attrs[key] for key in ("wavelength", "raman_wavelength") if key in self.air.attrs}
+        if "raman" not in self.signals:
+            named.pop("raman_wavelength", None)
+        return named | {"station_altitude": self.plan.station_altitude}
+
+    def add_number(self, name: str, value: Number, low: float, high: float, unit: str = "") -> None:
+        """A number, or a DataArray in which NaN means unknown. A profile on other altitudes is interpolated."""
+        if not isinstance(value, xr.DataArray):
+            if np.ndim(value):
+                raise InputError(f"{name} is a bare array. Give one number, or a DataArray with named dimensions.")
+            self.inputs.add(name, check_number(name, np.asarray(value).item(), low, high, unit))
+            return
+        if "altitude" in value.xindexes and not np.array_equal(value["altitude"], self.plan.altitude):
+            value = _on_altitudes(value.sortby("altitude"), self.plan.altitude)
+        if value.chunks is None and (wrong := (value.values < low) | (value.values > high)).any():
+            check_number(f"A value of {name}", value.values[wrong][0].item(), low, high, unit)
+        self.inputs.add(name, value if value.chunks is None else value.where((value >= low) & (value <= high)))
+
+    def set_reference(self, reference: Reference, ratio: Number | None = None, particles: Number | None = None) -> None:
+        if ratio is not None and particles is not None:
+            raise InputError("Give either reference_ratio or reference_backscatter: they say the same thing.")
+        self.add_number("reference_ratio", 1.0 if ratio is None else ratio, 0.5, 1e4)
+        self.add_number("reference_backscatter", 0.0 if particles is None else particles, -1e-6, 1e-3, "1/(m sr)")
+        altitude = self.plan.altitude
+        span = f"The signal reaches from {altitude[0]:g} to {altitude[-1]:g} m above sea level"
+        if reference is None or isinstance(reference, str | Search):
+            self.plan.search = reference if isinstance(reference, Search) else Search(reference or "rayleigh")
+            interval = self.plan.search.interval
+            if interval is not None and not ((altitude >= interval[0]) & (altitude <= interval[1])).any():
+                raise InputError(f"No cell lies in the search interval {interval}. {span}.")
+            return
+        bottom, top = check_pair("reference", reference, "bottom and top in metres above sea level")
+        for name, end in (("reference_bottom", bottom), ("reference_top", top)):
+            self.add_number(name, end, -np.inf, np.inf)
+            if "altitude" in self.inputs.variables[name].dims:
+                raise InputError(f"{name} varies with altitude, but it must be one height for each profile.")
+        if not isinstance(bottom, xr.DataArray) and not isinstance(top, xr.DataArray):
+            if bottom >= top:
+                raise InputError(f"reference is ({bottom:g}, {top:g}), but its bottom must come first.")
+            if not ((altitude >= bottom) & (altitude <= top)).any():
+                raise InputError(f"No cell lies in reference=({bottom:g}, {top:g}). {span}.")
+
+    def set_window(self, window: float | Smoothing | None, *, for_slope: bool) -> None:
+        if window is None or isinstance(window, Smoothing):
+            self.plan.window = window or Smoothing()
+            return
+        step, cells = self.plan.step, self.plan.altitude.size
+        metres = check_number("window", window, 2 * step * for_slope * (1 - 1e-6), (cells - 2) * step, "m")
+        self.plan.window = int(metres / step / 2 + 1e-4)
+
+    def set_uncertainty(self, uncertainty: Uncertainty) -> None:
+        if isinstance(uncertainty, MonteCarlo):
+            self.plan.monte_carlo = uncertainty
+        elif uncertainty is not None:
+            check_choice("uncertainty", uncertainty, ("propagation", "monte_carlo"))
+            self.plan.monte_carlo = MonteCarlo() if uncertainty == "monte_carlo" else None
+
+    def set_budget(self, systematic: Systematic, tolerances: Tolerances | None, own: tuple[str, ...]) -> None:
+        """`own` are the sources that the method itself brings."""
+        if not isinstance(tolerances, Tolerances | None):
+            raise InputError(f"tolerances is a {type(tolerances).__name__}, but it must be a retrieve.Tolerances.")
+        self.plan.tolerances = tolerances or Tolerances()
+        known = {*own, "multiple_scattering", *(source for terms in self.plan.signals.values() for source in terms)}
+        known |= {"pressure", "temperature"} if {"pressure", "temperature"} <= set(self.air.variables) else set()
+        sources = (*(source for source in SOURCES if source in known), *sorted(known - set(SOURCES)))
+        if isinstance(systematic, bool | None):
+            asked = [] if systematic is False else list(sources)
+        else:
+            asked = [systematic] if isinstance(systematic, str) else list(systematic)
+        for source in asked:
+            check_choice("A source in systematic", source, sources)
+        self.plan.sources = tuple(source for source in sources if source in asked)
+        for name, terms in self.plan.signals.items():
+            if set(terms) & set(asked):
+                self.inputs.add(f"{name}_terms", self.signals[name].variables["signal_systematic_terms"])
+        for source in ("pressure", "temperature"):
+            if source in asked:
+                self.inputs.add(f"{source}_factor", density_factor(self.air, source))
+        if "lidar_ratio" in asked:
+            self.add_number("lidar_ratio_tolerance", self.plan.tolerances.lidar_ratio, 0, 1000, "sr")
+
+
+def _on_altitudes(profile: xr.DataArray, altitude: np.ndarray) -> xr.DataArray:
+    """Linear between the profile's own levels, and constant beyond them."""
+    levels = profile["altitude"].values.astype(float)
+    place = np.interp(altitude, levels, np.arange(levels.size))
+    place = np.where(np.abs(place - np.rint(place)) < 1e-6, np.rint(place), place)
+    below, above = (profile.isel(altitude=end(place).astype(int)).drop_vars("altitude") for end in (np.floor, np.ceil))
+    return (below + (above - below) * xr.Variable("altitude", place % 1)).assign_coords(altitude=altitude)

@@ -1,0 +1,154 @@
+"""Backscatter, extinction and lidar ratio of one batch of elastic and Raman signals."""
+
+import numpy as np
+
+from ..kernels import raman, smoothing
+from ..kernels.calibration import Window, window_weights
+from ..kernels.compiled import Floats
+from ..kernels.guided import Guided, Tuning, guided_extinction
+from ..variables.flags import Quality, Status
+from ..variables.optical import Estimator
+from . import quality, reference, variations
+from .labels import Fields
+from .plan import Plan
+from .slope import Fit, cell_depth, wavelength_factor
+
+# There is a lidar ratio where the backscatter exceeds this many σ, and this share of the molecules'.
+PARTICLE_SIGMAS, PARTICLE_SHARE = 3.0, 0.01
+# Below full overlap, extinction is taken to be the mean over this depth (m) above it.
+EXTRAPOLATED_FROM = 500.0
+
+
+class Retrieval:
+    """The choices made for one batch, which its variations then share."""
+
+    def __init__(self, plan: Plan, fields: Fields, estimator: Estimator) -> None:
+        self.plan, self.guided = plan, estimator == Estimator.GUIDED
+        self.fit = fit = Fit(plan, fields, weighted=estimator == Estimator.WEIGHTED)
+        window, status = reference.choose_window(plan, fields)
+
+        gain = self._gain(fields, fit.depth, fit.inverse)
+        ratio, shares = gain * fields["elastic"], self._shares(fields, gain, window)
+        # The Raman signal enters once as the divisor, and a little through the differential transmission.
+        power = 2 / (1 + wavelength_factor(plan, fields))
+        variance = (gain * fields["elastic_sigma"]) ** 2 + (power * ratio) ** 2 * fit.variance
+        self.noise, error = raman.propagate(ratio, variance, shares, fields["molecular_backscatter"])
+        factor = raman.calibrate(ratio, shares)
+        passed = fit.inverse / reference.molecular_signal(plan, fields, "raman")
+        for name, slope in (("elastic", gain), ("raman", ratio * passed)):
+            shift = np.where(shares > 0, shares * slope * fields.get(f"{name}_background", 0.0), 0.0)
+            error = np.hypot(error, shift.sum(-1, keepdims=True) / factor)
+        self.status = reference.calibration_status(plan, fields, window, status, error)
+        self.window = window.where(self.status == Status.GOOD)
+
+        self.sharp = fields["molecular_backscatter"] * (ratio / factor - 1)
+        self.half = quality.backscatter_half(plan, fields, self.sharp, self.noise.variance)
+        self.guide = self._guided(fields, self.window, None) if self.guided else None
+
+    def _gain(self, fields: Fields, depth: Floats, inverse: Floats) -> Floats:
+        """What turns the elastic signal into the backscatter ratio, but for a constant."""
+        plan = self.plan
+        reach = max(1, round(EXTRAPOLATED_FROM / plan.step))
+        difference = raman.differential_depth(depth, wavelength_factor(plan, fields), plan.overlapped(fields), reach)
+        return inverse * np.exp(difference) / reference.molecular_signal(plan, fields, "elastic")
+
+    def _shares(self, fields: Fields, gain: Floats, window: Window) -> Floats:
+        air = fields["molecular_backscatter"]
+        known = reference.reference_backscatter(fields) / air
+        return raman.calibration_shares(gain * fields["elastic"], window_weights(air), known, window)
+
+    def _guided(self, fields: Fields, window: Window, tuning: Tuning | None) -> Guided:
+        plan, air = self.plan, fields["molecular_backscatter"]
+        model = np.where(plan.overlapped(fields), reference.molecular_signal(plan, fields, "raman"), np.nan)
+        passed = reference.molecular_signal(plan, fields, "elastic") / air
+        arrays = {
+            "raman": fields["raman"] / model,
+            "raman_sigma": fields["raman_sigma"] / model,
+            "elastic": fields["elastic"] / passed,
+            "elastic_sigma": fields["elastic_sigma"] / passed,
+            "molecular_backscatter": air,
+            "reference": window.cells(plan.altitude.size),
+            "reference_backscatter": reference.reference_backscatter(fields) - air,
+            "raman_path": cell_depth(plan, fields) / plan.step,
+            "elastic_path": 2 * plan.path(fields) / plan.step,
+        }
+        shape = np.broadcast_shapes(*(array.shape for array in arrays.values()))
+        rows = {key: np.broadcast_to(array, shape).reshape(-1, shape[-1]) for key, array in arrays.items()}
+        tuning = tuning.take(np.arange(len(rows["raman"])) % shape[-2]) if tuning else None
+        made = guided_extinction(**rows, height=plan.height, max_resolution=plan.limits.resolution[1], tuning=tuning)
+        return made._replace(extinction=made.extinction.reshape(shape), lidar_ratio=made.lidar_ratio.reshape(shape))
+
+    def solve(self, fields: Fields, window: Window | None = None) -> Fields:
+        """The three profiles of a variation."""
+        window = window or self.window
+        depth, inverse = self.fit.depth_and_inverse(fields)
+        gain = self._gain(fields, depth, inverse)
+        ratio = gain * fields["elastic"]
+        factor = raman.calibrate(ratio, self._shares(fields, gain, window))
+        guide = self._guided(fields, window, self.guide.tuning) if self.guide else None
+        return self.profiles(fields, fields["molecular_backscatter"] * (ratio / factor - 1), depth, guide)
+
+    def profiles(self, fields: Fields, sharp: Floats, depth: Floats, guide: Guided | None) -> Fields:
+        if guide:
+            extinction, lidar_ratio = guide.extinction, guide.lidar_ratio
+        else:
+            extinction = self.fit.extinction(fields, depth)
+            lidar_ratio = extinction / self.fit.same_kernel(sharp)
+        return {"backscatter": smoothing.smooth(sharp, self.half), "extinction": extinction, "lidar_ratio": lidar_ratio}
+
+    def variances(self, values: Fields) -> Fields:
+        """From the noise of the cells."""
+        backscatter = quality.smoothed_variance(self.noise, self.half)
+        if self.guide:
+            extinction, lidar_ratio = self.guide.extinction_uncertainty**2, self.guide.lidar_ratio_uncertainty**2
+        else:
+            # The kernel of a slope is odd and that of a mean is even, so the two errors are uncorrelated.
+            extinction, divisor = self.fit.extinction_variance(), self.fit.same_kernel(self.sharp)
+            divisor_variance = quality.smoothed_variance(self.noise, self.fit.half)
+            lidar_ratio = (extinction + values["lidar_ratio"] ** 2 * divisor_variance) / divisor**2
+        return {"backscatter": backscatter, "extinction": extinction, "lidar_ratio": lidar_ratio}
+
+
+def raman_profiles(plan: Plan, estimator: Estimator, backscatter_bottom: float, fields: Fields) -> Fields:
+    fields = plan.with_noise(fields)
+    retrieval = Retrieval(plan, fields, estimator)
+    fit, guide, window = retrieval.fit, retrieval.guide, retrieval.window
+    values = retrieval.profiles(fields, retrieval.sharp, fit.depth, guide)
+    if not guide:
+        least = PARTICLE_SIGMAS * np.sqrt(quality.smoothed_variance(retrieval.noise, fit.half))
+        least = np.maximum(least, PARTICLE_SHARE * fields["molecular_backscatter"])
+        values["lidar_ratio"][~(fit.same_kernel(retrieval.sharp) > least)] = np.nan
+
+    results, background = variations.vary(plan, fields, retrieval.solve, values)
+    variances = {name: variance + background[name] for name, variance in retrieval.variances(values).items()}
+    if plan.monte_carlo:
+        copies = variations.noisy_copies(plan, fields, plan.monte_carlo)
+        drawn = retrieval.solve(copies, reference.choose_window(plan, copies, np.sqrt(2))[0].where(window.found))
+        variances = {name: variations.spread(drawn[name]) ** 2 for name in values}
+        if guide:
+            variances["extinction"] += guide.extinction_smoothing**2
+            variances["lidar_ratio"] += guide.lidar_ratio_smoothing**2
+
+    half = smoothing.half_width(guide.resolution / plan.step) if guide else fit.half
+    resolution = guide.resolution if guide else smoothing.resolution(half) * plan.step
+    for name, value in values.items():
+        own = smoothing.resolution(retrieval.half) * plan.step if name == "backscatter" else resolution
+        results |= {name: value, f"{name}_resolution": own + 0 * value}
+        results[f"{name}_uncertainty"] = np.sqrt(variances[name]) + 0 * value
+
+    backscatter, sigma, given = values["backscatter"], results["backscatter_uncertainty"], plan.flags(fields)
+    doubts = quality.noise_flags(plan, backscatter, sigma, plan.limits.backscatter_error)
+    doubts |= quality.negative_backscatter(plan, fields, retrieval.sharp, retrieval.noise, background["backscatter"])
+    vouched = given & ~quality.flag(Quality.INCOMPLETE_OVERLAP, plan.altitude >= backscatter_bottom)
+    results["backscatter_quality_flag"] = quality.signal_flags(vouched, retrieval.half) | doubts
+
+    extinction = values["extinction"]
+    doubts = doubts | quality.noise_flags(
+        plan, extinction, results["extinction_uncertainty"], plan.limits.extinction_error
+    )
+    doubts |= quality.flag(Quality.FEW_PARTICLES, np.isfinite(extinction) & np.isnan(values["lidar_ratio"]))
+    results["quality_flag"] = quality.signal_flags(given, half) | doubts | fit.instrumental()
+    results["extinction_estimator"] = np.full((1, 1), estimator)
+    results |= quality.ratio_outputs(fields, backscatter, sigma)
+    results |= quality.cloud_flags(fields, np.maximum(half, retrieval.half))
+    return quality.blank(results | reference.window_outputs(plan, window, retrieval.status))

@@ -1,0 +1,123 @@
+"""The reference window of each profile, and why there is none."""
+
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from ..kernels.calibration import Ratio, Window, minimum_window
+from ..kernels.compiled import Booleans, Floats, Integers
+from ..kernels.integration import transmission
+from ..kernels.rayleigh_fit import rayleigh_window
+from ..variables.flags import Status
+from .arguments import Call
+from .labels import PROFILE, Fields, Signal
+from .options import Search
+from .plan import Plan
+
+OUTPUTS = dict.fromkeys(("reference_bottom", "reference_top", "status"), PROFILE)
+# Heights above the lidar and depths, in metres.
+RAYLEIGH_INTERVAL, RAYLEIGH_WIDTHS = (2000.0, np.inf), (1000.0, 1500.0, 2200.0, 3300.0, 5000.0, 7500.0, 11000.0)
+MINIMUM_INTERVAL, MINIMUM_WIDTH = (5000.0, 10000.0), 2000.0
+# A calibration with a greater relative error is no longer linear in the noise, and may be noise alone.
+MAX_CALIBRATION_ERROR = 0.25
+
+
+def find_reference(
+    signal: Signal, air: xr.Dataset, search: Search | None = None, raman: Signal | None = None
+) -> xr.Dataset:
+    """The edges of each profile's reference window, and its `status`. Cells with a `cloud_flag` are avoided."""
+    call = Call(air, elastic=signal) if raman is None else Call(air, elastic=signal, raman=raman)
+    call.set_reference(search)
+    return call.inputs.apply(partial(_find, call.plan), OUTPUTS, batch=call.plan.batch)
+
+
+def _find(plan: Plan, fields: Fields) -> Fields:
+    fields = plan.with_noise(fields)
+    window, status = choose_window(plan, fields)
+    return window_outputs(plan, window, missing_inputs(plan, fields, status))
+
+
+def molecular_signal(plan: Plan, fields: Fields, name: str) -> Floats:
+    """What the "elastic" or the "raman" signal would be without particles, but for a constant."""
+    out, path = fields["molecular_extinction"], plan.path(fields)
+    if name == "elastic":
+        return fields["molecular_backscatter"] * transmission(out, 2 * path)
+    return fields["number_density"] * 1e-25 * transmission(out + fields["molecular_extinction_raman"], path)
+
+
+def reference_backscatter(fields: Fields) -> Floats:
+    """The total backscatter that the window is taken to have."""
+    return fields["molecular_backscatter"] * fields["reference_ratio"] + fields["reference_backscatter"]
+
+
+def choose_window(plan: Plan, fields: Fields, noise: float = 1.0) -> tuple[Window, Integers]:
+    """The given or the found window, and the status. The signals hold `noise` times their stated noise."""
+    if plan.search is None:
+        start = np.searchsorted(plan.altitude, fields["reference_bottom"])
+        stop = np.searchsorted(plan.altitude, fields["reference_top"], side="right")
+        window = Window(start, stop).where(np.isfinite(fields["reference_top"]) & (stop > start))
+        return window, np.where(window.found, Status.GOOD, Status.NO_REFERENCE_WINDOW)
+
+    ratios = []
+    for name in plan.signals:
+        model = molecular_signal(plan, fields, name)
+        sigma, common = noise * fields[f"{name}_sigma"], noise * fields.get(f"{name}_background", 0.0)
+        ratios.append(Ratio(fields[name] / model, (sigma / model) ** 2, common / model))
+    search, cloud = plan.search, plan.cloudy(fields)
+    default = RAYLEIGH_INTERVAL if search.method == "rayleigh" else MINIMUM_INTERVAL
+    low, high = search.interval or np.add(default, plan.station_altitude)
+    usable = plan.overlapped(fields) & (plan.altitude >= low) & (plan.altitude <= high)
+    for ratio in ratios:
+        usable = usable & np.isfinite(ratio.value)
+    if search.method == "minimum":
+        half = max(1, int((search.width or MINIMUM_WIDTH) / plan.step / 2))
+        window = minimum_window(ratios, usable & ~cloud, half, noise * search.max_error)
+        precise: Booleans = window.found
+    else:
+        window, precise = rayleigh_window(
+            ratios,
+            fields["molecular_backscatter"],
+            usable,
+            cloud,
+            height=plan.height,
+            secant=plan.path(fields) / plan.step,
+            widths=(search.width,) if search.width else RAYLEIGH_WIDTHS,
+            max_error=noise * search.max_error,
+        )
+    blocked = (usable & ~cloud).sum(-1, keepdims=True) * plan.step < (search.width or RAYLEIGH_WIDTHS[0])
+    reason = np.where(precise | blocked | cloud.any(-1, keepdims=True), Status.NO_REFERENCE_WINDOW, Status.TOO_NOISY)
+    return window, np.where(window.found, Status.GOOD, reason)
+
+
+def missing_inputs(plan: Plan, fields: Fields, status: Integers) -> Integers:
+    """The status, with the first cause in place of its consequences."""
+    if (status == Status.GOOD).all():
+        return status
+    failed = status != Status.GOOD
+    status = np.where(failed & _empty(fields["molecular_backscatter"]), Status.NO_ATMOSPHERE, status)
+    for name in plan.signals:
+        status = np.where(failed & _empty(fields[name] + plan.path(fields)), Status.NO_SIGNAL, status)
+    return status
+
+
+def _empty(values: Floats) -> Booleans:
+    return ~np.isfinite(values).any(-1, keepdims=True)
+
+
+def calibration_status(plan: Plan, fields: Fields, window: Window, status: Integers, error: Floats) -> Integers:
+    """Refuse a window whose calibration, with this relative `error`, has failed."""
+    failed = (status == Status.GOOD) & ~(np.abs(error) <= MAX_CALIBRATION_ERROR)
+    if failed.any():
+        inside = window.cells(plan.altitude.size)
+        unknown = sum(fields[name] for name in plan.signals) + reference_backscatter(fields)
+        reason = np.where(_empty(np.where(inside, unknown, np.nan)), Status.NO_REFERENCE_WINDOW, Status.TOO_NOISY)
+        status = np.where(failed, reason, status)
+    return missing_inputs(plan, fields, status)
+
+
+def window_outputs(plan: Plan, window: Window, status: Integers) -> Fields:
+    bottom, top = (
+        np.where(status == Status.GOOD, plan.altitude[0] + (end - 0.5) * plan.step, np.nan) for end in window
+    )
+    return {"reference_bottom": bottom, "reference_top": top, "status": status}

@@ -1,0 +1,87 @@
+"""Particle extinction as the slope of the optical depth that a Raman signal shows."""
+
+import numpy as np
+
+from ..kernels import raman, smoothing
+from ..kernels.compiled import Booleans, Floats, Integers
+from ..variables.flags import Cloud, Quality
+from . import quality
+from .labels import Fields
+from .options import Smoothing
+from .plan import Plan
+from .reference import molecular_signal
+
+# Extinction (1/m) may be negative by this much: an error of 3 K/km in the lapse rate makes it so.
+EXTINCTION_MARGIN = 5e-6
+# A negative layer that starts below this height (m) is the overlap's doing, which then spoils all beneath it too.
+OVERLAP_HEIGHT = 3000.0
+# No cell weighs more in a fit than one with this relative error.
+LEAST_ERROR = 1e-4
+
+
+def wavelength_factor(plan: Plan, fields: Fields) -> Floats:
+    """The particles' extinction at the Raman line over that at the laser's. Ice has the same at both."""
+    factor = (plan.wavelength / plan.raman_wavelength) ** fields["angstrom"]
+    return np.where(fields["cloud_flag"] & Cloud.CIRRUS.value, 1.0, factor) if "cloud_flag" in fields else factor
+
+
+def cell_depth(plan: Plan, fields: Fields) -> Floats:
+    """The optical depth, out and back, that unit extinction gives in a cell."""
+    return plan.path(fields) * (1 + wavelength_factor(plan, fields))
+
+
+class Fit:
+    """The choices made for one batch of Raman signals, which its variations then share."""
+
+    def __init__(self, plan: Plan, fields: Fields, *, weighted: bool) -> None:
+        self.plan, self.fields = plan, fields
+        model = molecular_signal(plan, fields, "raman")
+        self.expansion = raman.expansion(fields["raman"] / model, fields["raman_sigma"] / model, plan.step)
+        self.variance = self.expansion.variance
+        self.weights = 1 / (self.variance + LEAST_ERROR**2) if weighted else None
+        self.depth, self.inverse = self.depth_and_inverse(fields)
+        self.scale = cell_depth(plan, fields)
+        self.half = self._half()
+
+    def _half(self) -> Integers | int:
+        plan = self.plan
+        if not isinstance(plan.window, Smoothing):
+            return plan.window
+        widest = plan.room(self.fields, np.isfinite(self.depth))
+        pilot = smoothing.slope(self.depth, widest) / self.scale
+        limit = plan.error_limit(pilot, plan.window.extinction_error) * self.scale
+        return np.maximum(smoothing.narrowest(self.variance, limit**2, widest, of_slope=True), 1)
+
+    def depth_and_inverse(self, fields: Fields) -> tuple[Floats, Floats]:
+        return raman.depth_and_inverse(fields["raman"] / molecular_signal(self.plan, fields, "raman"), self.expansion)
+
+    def extinction(self, fields: Fields, depth: Floats) -> Floats:
+        return smoothing.slope(depth, self.half, self.weights) / cell_depth(self.plan, fields)
+
+    def extinction_variance(self) -> Floats:
+        return smoothing.slope_variance(self.variance, self.half, self.weights) / self.scale**2
+
+    def same_kernel(self, values: Floats) -> Floats:
+        """`values` with the very smoothing that the fit gives to extinction: the fit's slope of their integral."""
+        if self.weights is None:
+            return smoothing.smooth(values, self.half)
+        known = np.isfinite(values)
+        integral = np.cumsum(np.where(known, values, 0.0), -1) - values / 2
+        return smoothing.slope(integral, self.half, self.weights)
+
+    def instrumental(self) -> Integers:
+        """Flag the layers in which the signal falls significantly more slowly than the molecules alone make it."""
+        plan, fields = self.plan, self.fields
+        half = quality.layer_half(plan, fields, np.isfinite(self.depth))
+        mean = smoothing.slope(self.depth, half) / self.scale
+        variance = smoothing.slope_variance(self.variance, half)
+        if "raman_background" in fields:
+            shift = fields["raman_background"] * self.inverse / molecular_signal(plan, fields, "raman")
+            variance += smoothing.slope(shift, half) ** 2
+        layers: Booleans = quality.negative_layers(mean, variance / self.scale**2, EXTINCTION_MARGIN)
+        if layers.any():
+            # The wide window must not condemn the good cells next to a steep error.
+            layers &= ~(self.extinction(fields, self.depth) > 2 * np.sqrt(self.extinction_variance()))
+            low = layers & (plan.height < OVERLAP_HEIGHT)
+            layers |= np.logical_or.accumulate(low[..., ::-1], -1)[..., ::-1]
+        return quality.flag(Quality.INSTRUMENTAL, layers)
