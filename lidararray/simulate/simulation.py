@@ -53,7 +53,7 @@ class Simulation(World):
         """`station.toml`, the sounding and, if the sun shone, the photometer's file."""
         table, texts = station_table(self), {SOUNDING: sounding_text(self)}
         if photometer := photometer_text(self):
-            texts[PHOTOMETER] = photometer
+            texts[PHOTOMETER], table["photometer"] = photometer, {"files": [PHOTOMETER]}
         texts["station.toml"] = "# A simulated station.\n" + tomlkit.dumps(merged(table, changes))
         for name, text in texts.items():
             (Path(folder) / name).parent.mkdir(parents=True, exist_ok=True)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from .lidar import Lidar, Receiver
+from .lidar import IDEAL_CROSS_TALK, Lidar, Receiver
 from .varying import Times, Values
 from .world import World
 
@@ -78,7 +78,13 @@ def _polarization_keys(world: World, other: Receiver, cross: Receiver) -> dict[s
     lidar = world.lidar
     keys: dict[str, Any] = {other.polarization: other.name, "cross": cross.name}
     keys["molecular_depolarization"] = lidar.molecular_depolarization
+    for receiver in (other, cross):
+        if (analyser := lidar.analyser(receiver)) != IDEAL_CROSS_TALK[receiver.polarization]:
+            keys[f"{receiver.polarization}_gh"] = [round(value, 6) for value in analyser]
+    # A calibration measures the gain ratio times K.
+    if (k := lidar.analyser(cross)[0] / lidar.analyser(other)[0]) != 1:
+        keys["calibration_k"] = round(k, 6)
     if not any(session.measurement in ("plus45", "minus45") for session in world.sessions):
         ratio = float(lidar.gain_ratio(other, cross, world.blocks()[0].times[:1])[0])
-        keys["gain_ratio"] = round(ratio, 6)
+        keys["gain_ratio"] = round(ratio * k, 6)
     return keys

@@ -123,8 +123,8 @@ def _slot(world: World, layers: Sequence[Layer], times: Times) -> dict[str, Any]
     ratios = [lidar.gain_ratio(*pair, times).mean() for pair in lidar.pairs]
     return truth | {
         "optical_depth": (("wavelength",), aerosol_optical_depth(aerosols, times, lidar.wavelengths).mean(axis=0)),
-        "cloud_fraction": (("altitude",), in_cloud.mean(axis=0).astype(np.float32)),
-        "cloudy_share": ((), in_cloud.any(axis=1).mean()),
+        "cloud_occurrence": (("altitude",), in_cloud.mean(axis=0).astype(np.float32)),
+        "cloud_fraction": ((), in_cloud.any(axis=1).mean()),
         "layer_base": (("layer",), found["base"][0]),
         "layer_top": (("layer",), found["top"][0]),
         "boundary_layer_top": ((), ground.min() if ground.size else np.nan),

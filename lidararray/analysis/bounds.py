@@ -1,0 +1,41 @@
+"""EARLINET's quality bounds (Mattis et al. 2016, Sect. 5)."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..variables.statistics import Verdict
+from .quantities import Values
+
+INFRARED_NM = 900.0
+
+
+class Limit(NamedTuple):
+    """A layer passes on either."""
+
+    relative: float
+    absolute: float
+
+    def verdict(self, relative: Values, absolute: Values) -> NDArray[np.int8]:
+        kept = Verdict.PASS_RELATIVE * (np.abs(relative) <= self.relative)
+        kept = kept + Verdict.PASS_ABSOLUTE * (np.abs(absolute) <= self.absolute)
+        return np.where(np.isfinite(absolute), kept, Verdict.NOT_JUDGED).astype(np.int8)
+
+
+class Bounds(NamedTuple):
+    """On the mean deviation and on the root-mean-square deviation."""
+
+    mean: Limit
+    rms: Limit
+
+
+def earlinet_bounds(name: str, wavelength: float | None) -> Bounds | None:
+    """None for a variable that the network does not bound."""
+    if name == "extinction":
+        return Bounds(Limit(0.20, 5e-5), Limit(0.25, 1e-4))
+    if name != "backscatter":
+        return None
+    if wavelength is not None and wavelength > INFRARED_NM:
+        return Bounds(Limit(0.30, 5e-7), Limit(0.30, 5e-7))
+    return Bounds(Limit(0.20, 5e-7), Limit(0.25, 5e-7))

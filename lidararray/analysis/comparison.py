@@ -1,0 +1,237 @@
+"""Scores of a product against a reference, over any number of profiles."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import dask
+import numpy as np
+import xarray as xr
+
+from ..errors import InputError
+from ..kernels.sun import is_day
+from . import labels
+from .bounds import earlinet_bounds
+from .matching import Matches, match
+from .pairs import WEIGHTED_BY_BACKSCATTER, Side, common_cells, paired
+from .pooling import SUMS, Pool, cell_sums, layer_sums
+from .quantities import Indices, Times, Values, as_profiles, chosen, good_slots, needed, sources, spans, units_of
+from .scores import Layers, checked_layers, membership
+from .seasons import SEASONS, season_index
+
+# Above the station (Mattis et al. 2016, Sect. 5).
+ELDA_LAYERS = {"PBL": (500.0, 1500.0), "FT": (1500.0, 3000.0), "LL": (3000.0, 7000.0)}
+# With this many days, a day's profiles count as one observation in the confidence intervals.
+ENOUGH_DAYS = 10
+CELLS_A_BLOCK = 100_000
+SAME_WAVELENGTH_NM = 5.0
+
+
+class Part(NamedTuple):
+    """Of one variable: the pools of layers and heights, and the sums of each pair on (sum, time, layer)."""
+
+    layers: Pool
+    heights: Pool | None
+    profiles: list[Values]
+
+    def joined(self, later: "Part") -> "Part":
+        heights = self.heights + later.heights if self.heights and later.heights else None
+        return Part(self.layers + later.layers, heights, self.profiles + later.profiles)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The cells of each variable, or None for a value of the whole slot, and how to compare."""
+
+    cells: dict[str, Values | None]
+    layers: Layers
+    wavelength: float | None
+    smooth: bool
+
+
+def compare(
+    product: xr.Dataset,
+    reference: xr.Dataset,
+    *,
+    layers: Layers | None = None,
+    variables: Sequence[str] | None = None,
+    tolerance_minutes: float | None = None,
+    smooth: bool = True,
+) -> xr.DataTree:
+    """Score a product against a reference, a few days at a time, on the active Dask scheduler.
+
+    The tree has a node for each variable, with the children `layers`, `heights` and `profiles`.
+    """
+    product = as_profiles(product, "product")
+    if "time" not in product.dims:
+        raise InputError("The product has no time. `score` compares single profiles.")
+    wavelength = float(product.attrs["wavelength"]) if "wavelength" in product.attrs else None
+    reference = as_profiles(_at_wavelength(reference, wavelength), "reference")
+    names = _shared(product, reference, variables)
+    ground = float(product.attrs.get("station_altitude", 0.0))
+    layers = checked_layers(
+        layers or {name: (ground + low, ground + high) for name, (low, high) in ELDA_LAYERS.items()}
+    )
+    cells = {name: common_cells(product, reference) if "altitude" in product[name].dims else None for name in names}
+    plan = Plan(cells, layers, wavelength, smooth)
+
+    ours, theirs, matches = _matched(product, reference, tolerance_minutes)
+    days = matches.time.astype("M8[D]").astype(np.int64)
+    by_day = np.unique(days).size >= ENOUGH_DAYS
+    clusters = days if by_day else np.arange(days.size)
+    daylight = _daylight(matches.time, product.attrs, reference.attrs)
+    groups = _groups(matches.time, daylight)
+    weighted = ["backscatter"] if set(names) & set(WEIGHTED_BY_BACKSCATTER) else []
+    product_part = needed(product, names)
+    reference_part = needed(reference, names + weighted).drop_dims("source", errors="ignore")
+    size = np.bincount(matches.product[matches.product >= 0]) * product.sizes.get("altitude", 1)
+    if theirs is not None:
+        size = np.maximum(
+            size, np.bincount(matches.reference[matches.reference >= 0]) * reference.sizes.get("altitude", 1)
+        )
+    tasks = [
+        dask.delayed(_block, pure=False)(
+            *_members(product_part, ours, matches.product, block),
+            *_members(reference_part, theirs, matches.reference, block),
+            groups[:, block],
+            clusters[block],
+            dask.delayed(plan, traverse=False, pure=False),
+        )
+        for block in _blocks(clusters, size)
+    ]
+    while len(tasks) > 1:
+        tasks = [dask.delayed(_joined, pure=False)(*tasks[first : first + 4]) for first in range(0, len(tasks), 4)]
+    parts = tasks[0].compute()
+    if not any(
+        part.layers.totals[0].any() or (part.heights and part.heights.totals[0].any()) for part in parts.values()
+    ):
+        raise InputError(f"{matches.time.size} profiles match in time, but no usable cell has a value in both.")
+
+    nodes = {}
+    for name, part in parts.items():
+        style = labels.Style(units_of(product, name), earlinet_bounds(name, wavelength), sources(product, name))
+        places = layers if cells[name] is not None else None
+        nodes[f"{name}/layers"] = labels.pooled_layers(part.layers, places, style)
+        nodes[f"{name}/profiles"] = labels.profiles(
+            np.concatenate(part.profiles, 1), matches.time, daylight, places, style
+        )
+        if part.heights is not None:
+            nodes[f"{name}/heights"] = labels.pooled_heights(part.heights, cells[name], style)
+    attrs = {key: product.attrs[key] for key in ("station", "product", "wavelength") if key in product.attrs}
+    attrs |= {"product_profiles": ours.size, "pairs": matches.time.size, "days": np.unique(days).size}
+    attrs |= {"independent_unit": "day" if by_day else "profile", "same_resolution": int(smooth)}
+    attrs |= {"start": str(matches.time[0].astype("M8[m]")), "end": str(matches.time[-1].astype("M8[m]"))}
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **nodes})
+
+
+def _at_wavelength(reference: xr.Dataset, wanted: float | None) -> xr.Dataset:
+    if not isinstance(reference, xr.Dataset):
+        return reference
+    stated = reference["wavelength"].values if "wavelength" in reference else reference.attrs.get("wavelength")
+    if stated is None:
+        return reference
+    known = np.ravel(stated).astype(np.float64)
+    distance = np.abs(known - wanted) if wanted is not None else np.zeros(known.size)
+    listing = ", ".join(f"{value:g}" for value in np.unique(known))
+    if wanted is None and "wavelength" in reference.dims and known.size > 1:
+        raise InputError(f"The reference holds {listing} nm, and the product states no wavelength. Select one.")
+    if distance.min() > SAME_WAVELENGTH_NM:
+        raise InputError(f"The product is at {wanted:g} nm, but the reference at {listing} nm. Give one that matches.")
+    return reference.isel(wavelength=distance.argmin(), drop=True) if "wavelength" in reference.dims else reference
+
+
+def _shared(product: xr.Dataset, reference: xr.Dataset, variables: Sequence[str] | None) -> list[str]:
+    ours, theirs = chosen(product, variables, "product"), chosen(reference, variables, "reference")
+    names = [n for n in ours if n in theirs and ("altitude" in product[n].dims) == ("altitude" in reference[n].dims)]
+    if not names:
+        held = [f"{name}({', '.join(map(str, v.dims))})" for name, v in list(reference.data_vars.items())[:8]]
+        raise InputError(
+            f"The reference has none of the product's {', '.join(ours) or 'variables'} on time and altitude. "
+            f"It holds: {', '.join(held) or 'nothing'}. Use the stored names."
+        )
+    return names
+
+
+def _matched(
+    product: xr.Dataset, reference: xr.Dataset, tolerance_minutes: float | None
+) -> tuple[Indices, Indices | None, Matches]:
+    if tolerance_minutes is not None and not tolerance_minutes >= 0:
+        raise InputError(f"The tolerance is {tolerance_minutes} minutes, but cannot be negative.")
+    if not (ours := good_slots(product)).size:
+        raise InputError("The product has no slot with a result. `lidararray status` says why.")
+    our_spans = spans(product)[ours]
+    if "time" not in reference.dims:
+        order = np.argsort(our_spans[:, 0], kind="stable")
+        middle = our_spans[order, 0] + (our_spans[order, 1] - our_spans[order, 0]) // 2
+        return ours[order], None, Matches(np.arange(ours.size), np.arange(0), middle)
+    if not (theirs := good_slots(reference)).size:
+        raise InputError("The reference has no profile with a result.")
+    their_spans = spans(reference)[theirs]
+    matches = match(our_spans, their_spans, tolerance_minutes)
+    if not matches.time.size:
+        periods = [f"{side.min().astype('M8[m]')} to {side.max().astype('M8[m]')}" for side in (our_spans, their_spans)]
+        raise InputError(
+            f"No profile matches in time: the product has results from {periods[0]}, the reference from {periods[1]}. "
+            "Both must be in UTC; a larger tolerance pairs profiles that lie apart."
+        )
+    return ours, theirs, matches
+
+
+def _daylight(times: Times, *attrs: dict[Any, Any]) -> Values:
+    """1 by day, 0 by night, NaN if the place is unknown."""
+    for known in attrs:
+        if "latitude" in known and "longitude" in known:
+            return is_day(times, float(known["latitude"]), float(known["longitude"])).astype(np.float64)
+    return np.full(times.size, np.nan)
+
+
+def _groups(times: Times, daylight: Values) -> Values:
+    """Membership on (season × daylight, time)."""
+    every = np.ones(times.size, bool)
+    seasons = np.array([every, *(season_index(times) == index for index in range(len(SEASONS)))])
+    return (seasons[:, None] & np.array([every, daylight == 1, daylight == 0])).reshape(-1, times.size)
+
+
+def _blocks(clusters: Indices, size: Indices) -> list[slice]:
+    """Runs of whole clusters that fit in memory."""
+    starts = np.flatnonzero(np.diff(clusters, prepend=clusters[0] - 1))
+    filled = (np.cumsum(size) - size)[starts] // CELLS_A_BLOCK
+    cuts = [*starts[np.diff(filled, prepend=-1) > 0], clusters.size]
+    return [slice(*pair) for pair in pairwise(cuts)]
+
+
+def _members(dataset: xr.Dataset, slots: Indices | None, pairs: Indices, block: slice) -> tuple[xr.Dataset, Any]:
+    if slots is None:
+        return dataset, None
+    members = np.flatnonzero((pairs >= block.start) & (pairs < block.stop))
+    members = members[np.argsort(pairs[members], kind="stable")]
+    if "time" not in dataset.dims:
+        return dataset, None
+    return dataset.isel(time=slots[members]), pairs[members]
+
+
+def _block(
+    product: xr.Dataset,
+    our_pairs: Indices,
+    reference: xr.Dataset,
+    their_pairs: Indices | None,
+    groups: Values,
+    clusters: Indices,
+    plan: Plan,
+) -> dict[str, Part]:
+    sides = Side(product.compute(), our_pairs), Side(reference.compute(), their_pairs)
+    groups, parts = groups.astype(np.float64), {}
+    for name, cells in plan.cells.items():
+        sums = cell_sums(*paired(*sides, name, clusters.size, cells, plan.smooth))
+        inside = np.ones((1, 1)) if cells is None else membership(cells, plan.layers)
+        of_layers = layer_sums(sums, inside, earlinet_bounds(name, plan.wavelength))
+        heights = None if cells is None else Pool.of(sums, groups, clusters)
+        parts[name] = Part(Pool.of(of_layers, groups, clusters), heights, [of_layers[: len(SUMS)].copy()])
+    return parts
+
+
+def _joined(first: dict[str, Part], *later: dict[str, Part]) -> dict[str, Part]:
+    for parts in later:
+        first = {name: part.joined(parts[name]) for name, part in first.items()}
+    return first

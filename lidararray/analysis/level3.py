@@ -1,0 +1,126 @@
+"""Climatologies by the rules of EARLINET's level 3."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import dask
+import numpy as np
+import xarray as xr
+
+from ..errors import InputError
+from ..kernels.sun import is_day
+from . import occurrence
+from .months import Month, month_of
+from .periods import Series, climatology_tree
+from .quantities import Indices, Quantity, Values, as_profiles, chosen, good_slots, needed, quantity, sources, units_of
+from .regrid import onto
+from .seasons import month_index
+
+# EARLINET's layers, in metres above sea level.
+EDGES = np.arange(100.0, 12_101.0, 200.0)
+# The share of such a layer that a profile must fill.
+COVERAGE = 0.5
+CELLS_A_BLOCK = 100_000
+
+Daylight = Literal["all", "day", "night"]
+
+
+@dataclass(frozen=True)
+class Source:
+    """A Dataset, the variables that it gives, and how to derive them if they are not stored."""
+
+    dataset: xr.Dataset
+    names: list[str]
+    inputs: xr.Dataset
+    derive: Callable[[xr.Dataset, Values], xr.Dataset] | None = None
+
+
+def aggregate(
+    product: xr.Dataset,
+    *,
+    clouds: xr.Dataset | None = None,
+    layers: xr.Dataset | None = None,
+    variables: Sequence[str] | None = None,
+    daylight: Daylight = "all",
+) -> xr.DataTree:
+    """Monthly, seasonal, annual and multi-year statistics, read a month at a time on the active Dask scheduler.
+
+    `clouds` and `layers` are an archive's groups of those names. The root holds the multi-year normal and the trends;
+    the children are `monthly`, `seasonal`, `annual`, `normal_monthly` and `normal_seasonal`.
+    """
+    product = as_profiles(product, "product")
+    if "time" not in product.dims:
+        raise InputError("The product has no time, so it has no climatology.")
+    if not (names := chosen(product, variables, "product")):
+        raise InputError(
+            f"The product holds none of the usual quantities. Name one of: {', '.join(map(str, product))}."
+        )
+    origins = [Source(product, names, needed(product, names))]
+    if clouds is not None and set(occurrence.CLOUD_INPUTS) <= set(clouds):
+        origins.append(
+            Source(clouds, occurrence.CLOUD_NAMES, clouds[occurrence.CLOUD_INPUTS], occurrence.cloud_occurrence)
+        )
+    if layers is not None and set(occurrence.LAYER_INPUTS) <= set(layers):
+        origins.append(
+            Source(layers, occurrence.LAYER_NAMES, layers[occurrence.LAYER_INPUTS], occurrence.layer_occurrence)
+        )
+
+    tasks: list[dict[int, Any]] = []
+    for source in origins:
+        slots = _slots(source.dataset, daylight, product.attrs)
+        months = month_index(source.dataset.time.values[slots])
+        tasks.append({int(month): _month_task(source, slots[months == month]) for month in np.unique(months)})
+    if not tasks[0]:
+        when = "" if daylight == "all" else f" by {daylight}"
+        raise InputError(f"The product has no slot with a result{when} in this span. `lidararray status` says why.")
+    series = []
+    for source, results in zip(origins, dask.compute(*tasks), strict=True):
+        for name in source.names if results else ():
+            found = {month: of_month[name] for month, of_month in results.items()}
+            series.append(Series(name, units_of(source.dataset, name), sources(source.dataset, name), found))
+    if not any(month.count.any() for one in series[: len(names)] for month in one.months.values()):
+        raise InputError(
+            f"No usable cell of {', '.join(names)} lies from {EDGES[0]:g} to {EDGES[-1]:g} m above sea level."
+        )
+
+    kept = ("station", "station_id", "latitude", "longitude", "station_altitude", "product", "method", "wavelength")
+    attrs = {key: product.attrs[key] for key in kept if key in product.attrs}
+    return climatology_tree(series, EDGES, attrs | {"daylight": daylight})
+
+
+def _slots(dataset: xr.Dataset, daylight: Daylight, place: dict[Any, Any]) -> Indices:
+    slots = good_slots(dataset)
+    if daylight == "all":
+        return slots
+    if daylight not in ("day", "night"):
+        raise InputError(f'daylight is "{daylight}". Give "all", "day" or "night".')
+    if "latitude" not in place or "longitude" not in place:
+        raise InputError("Day cannot be told from night: the product has no latitude and longitude attributes.")
+    return slots[is_day(dataset.time.values[slots], place["latitude"], place["longitude"]) == (daylight == "day")]
+
+
+def _month_task(source: Source, slots: Indices) -> Any:
+    step = max(CELLS_A_BLOCK // source.inputs.sizes.get("altitude", 1), 1)
+    read = dask.delayed(_on_layers, pure=False)
+    blocks = [source.inputs.isel(time=slots[first : first + step]) for first in range(0, slots.size, step)]
+    return dask.delayed(_month, pure=False)([read(block, source.names, source.derive) for block in blocks])
+
+
+def _on_layers(
+    block: xr.Dataset, names: list[str], derive: Callable[[xr.Dataset, Values], xr.Dataset] | None
+) -> dict[str, Quantity]:
+    block = derive(block.compute(), EDGES) if derive else block.compute()
+    found = {name: quantity(block, name) for name in names}
+    for name in names:
+        if "altitude" in block[name].dims:
+            found[name] = onto(found[name], block.altitude.values, EDGES, COVERAGE)
+    return {name: replace(one, terms=one.terms.astype(np.float32)) for name, one in found.items()}
+
+
+def _month(blocks: list[dict[str, Quantity]]) -> dict[str, Month]:
+    def joined(name: str) -> Quantity:
+        fields = zip(*(vars(block[name]).values() for block in blocks), strict=True)
+        return Quantity(*(np.concatenate(parts, axis=-2) for parts in fields))
+
+    return {name: month_of(joined(name)) for name in blocks[0]}

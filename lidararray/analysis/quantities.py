@@ -1,0 +1,175 @@
+"""What statistics may use of a Dataset of profiles."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from ..errors import InputError, choices
+from ..variables import VARIABLES
+from ..variables.flags import NOT_AEROSOL, UNUSABLE, Quality, Status
+
+Values = NDArray[np.float64]
+Times = NDArray[np.datetime64]
+Indices = NDArray[np.intp]
+
+# Those taken when none is named.
+USUAL = (
+    "backscatter",
+    "extinction",
+    "lidar_ratio",
+    "volume_depolarization",
+    "particle_depolarization",
+    "angstrom_exponent",
+    "backscatter_angstrom",
+    "extinction_angstrom",
+    "attenuated_backscatter",
+    "optical_depth",
+    "boundary_layer_top",
+)
+# Ratios of particle properties, which mean nothing where there are few particles.
+INTENSIVE = (
+    "lidar_ratio",
+    "particle_depolarization",
+    "angstrom_exponent",
+    "backscatter_angstrom",
+    "extinction_angstrom",
+)
+SUFFIXES = ("", "_uncertainty", "_systematic_uncertainty", "_resolution", "_systematic_terms", "_quality_flag")
+METRES = {"m": 1.0, "km": 1e3, "Mm": 1e6, "cm": 1e-2}
+ALTITUDE_UNITS = re.compile(r"\s*(k|kilo)?m(et(er|re)s?)?\b", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A variable on (time, cell), NaN where it must not be used. A value for the whole slot is one cell.
+
+    `random` and `systematic` are NaN where none is stated. `terms` is on (source, time, cell), and may be empty.
+    """
+
+    value: Values
+    random: Values
+    systematic: Values
+    resolution: Values
+    terms: Values
+
+
+def as_profiles(dataset: xr.Dataset, role: str) -> xr.Dataset:
+    """With ascending altitude in metres, and a time dimension if there is a time at all."""
+    if not isinstance(dataset, xr.Dataset):
+        raise InputError(f"The {role} is a {type(dataset).__name__}, but must be an xarray Dataset.")
+    if "time" in dataset.variables and "time" not in dataset.dims and dataset["time"].ndim == 0:
+        dataset = dataset.set_coords("time").expand_dims("time")
+    if "time" in dataset.dims and dataset["time"].dtype.kind != "M":
+        raise InputError(f'The {role}\'s time is not a date. Give it CF units, such as "seconds since 1970-01-01".')
+    if "altitude" not in dataset.dims:
+        return dataset
+    if "altitude" not in dataset.coords:
+        raise InputError(f"The {role} has no altitude coordinate. Give it one, in metres above sea level.")
+    units = str(dataset.altitude.attrs.get("units", "m"))
+    if not (match := ALTITUDE_UNITS.match(units)):
+        raise InputError(f'The {role}\'s altitude is in "{units}". Give it in m or km above sea level.')
+    altitude = dataset.altitude.values.astype(np.float64) * (1e3 if match[1] else 1)
+    if not np.isfinite(altitude).all() or np.unique(altitude).size < max(altitude.size, 2):
+        raise InputError(f"The {role} needs two or more altitudes, none of them missing or repeated.")
+    dataset = dataset.assign_coords(altitude=altitude)
+    return dataset if (np.diff(altitude) > 0).all() else dataset.sortby("altitude")
+
+
+def chosen(dataset: xr.Dataset, names: Any, role: str) -> list[str]:
+    """The variables asked for, which must exist, or else the usual ones that do."""
+    plain = [str(name) for name, v in dataset.data_vars.items() if set(v.dims) <= {"time", "altitude"}]
+    names = [names] if isinstance(names, str) else list(names or ())
+    for name in names:
+        if name not in plain:
+            known = [name for name in plain if not name.endswith(SUFFIXES[1:])]
+            raise InputError(f'The {role} has no "{name}" on time and altitude. {choices(name, known, "Variables")}')
+    return names or [name for name in USUAL if name in plain]
+
+
+def needed(dataset: xr.Dataset, names: list[str]) -> xr.Dataset:
+    """Only what `quantity` reads."""
+    wanted = {name + suffix for name in names for suffix in SUFFIXES} | {"quality_flag", "cloud_flag"}
+    if "backscatter_ratio" in names:
+        wanted.add("backscatter_quality_flag")
+    return dataset[[name for name in dataset.data_vars if name in wanted]]
+
+
+def good_slots(dataset: xr.Dataset) -> Indices:
+    """Those with a result. A profile that spans several slots is good in one of them only, so it counts once."""
+    good = ~np.isnat(dataset.time.values)
+    if "status" in dataset and dataset.status.dims == ("time",):
+        good &= dataset.status.values == Status.GOOD
+    return np.flatnonzero(good)
+
+
+def spans(dataset: xr.Dataset) -> Times:
+    """On (time, 2): the true span of each measurement, else its slot, else its time twice."""
+    result = np.repeat(dataset.time.values.astype("datetime64[ns]")[:, None], 2, axis=1)
+    stated = []
+    bounds = dataset.time.attrs.get("bounds") or dataset.time.encoding.get("bounds")
+    if (bounds := bounds if bounds in dataset else "time_bounds") in dataset and dataset[bounds].ndim == 2:
+        stated.append(dataset[bounds].transpose("time", ...).values)
+    if "measurement_start" in dataset and "measurement_stop" in dataset:
+        stated.append(np.stack([dataset.measurement_start.values, dataset.measurement_stop.values], axis=-1))
+    for span in stated:
+        if span.dtype.kind == "M":
+            result = np.where(np.isnat(span).any(axis=-1, keepdims=True), result, span)
+    return result
+
+
+def quantity(block: xr.Dataset, name: str) -> Quantity:
+    """Read one variable in SI units, without the cells that are cloud or unusable. Noise stays, flagged or not."""
+    profile = "altitude" in block[name].dims
+    sizes = {"time": block.sizes.get("time", 1)} | ({"altitude": block.sizes["altitude"]} if profile else {})
+
+    def read(key: str, missing: float, leading: dict[str, int] | None = None) -> Values:
+        dims = (leading or {}) | sizes
+        if key not in block or not set(block[key].dims) <= set(dims):
+            return np.full([*dims.values()] + [1] * (not profile), missing)
+        values = block.variables[key].compute().set_dims(dims).values.astype(np.float64)
+        return values if profile else values[..., None]
+
+    scale = _scale(block, name)
+    value = read(name, np.nan) * scale
+    usable = np.isfinite(value)
+    if profile:
+        own = "backscatter_quality_flag" if name == "backscatter_ratio" else f"{name}_quality_flag"
+        doubts = UNUSABLE | Quality.FEW_PARTICLES if name in INTENSIVE else UNUSABLE
+        for key, bits in ((own if own in block else "quality_flag", doubts), ("cloud_flag", NOT_AEROSOL)):
+            usable &= np.nan_to_num(read(key, 0)).astype(np.int64) & int(bits) == 0
+    terms = np.nan_to_num(read(f"{name}_systematic_terms", 0, {"source": len(sources(block, name))}))
+    random, systematic = (read(name + suffix, np.nan) * scale for suffix in SUFFIXES[1:3])
+    value, random, systematic, resolution, terms = (
+        np.where(usable, values, np.nan)
+        for values in (value, random, systematic, read(f"{name}_resolution", np.nan), terms * scale)
+    )
+    return Quantity(value, random, systematic, resolution, terms)
+
+
+def sources(dataset: xr.Dataset, name: str) -> list[str]:
+    """Those of a variable's systematic terms."""
+    return [str(source) for source in dataset["source"].values] if f"{name}_systematic_terms" in dataset else []
+
+
+def units_of(dataset: xr.Dataset, name: str) -> str | None:
+    """Those in which `quantity` gives the variable."""
+    return VARIABLES[name].units if name in VARIABLES else dataset[name].attrs.get("units")
+
+
+def _scale(dataset: xr.Dataset, name: str) -> float:
+    """To SI. A profile in 1/Mm read as 1/m would be scored without complaint, and wrongly."""
+    wanted, given = units_of(dataset, name), str(dataset[name].attrs.get("units") or "").strip()
+    if not given or given == wanted:
+        return 1.0
+    if wanted == "1":
+        return 0.01 if given in ("%", "percent") else 1.0
+    if wanted is None or not (wanted == "m" or wanted.startswith("m-1")):
+        return 1.0
+    lengths = re.findall(r"(?<![A-Za-z])(Mm|km|cm|m)(?![A-Za-z])", re.sub(r"met(er|re)s?", "m", given))
+    if len(lengths) != 1 or re.search(r"\d[eE^*]|10", given):
+        raise InputError(f'"{name}" is in "{given}", which is not understood. Give it in "{wanted}".')
+    return METRES[lengths[0]] ** (1 if wanted == "m" else -1)

@@ -1,0 +1,152 @@
+"""Scores and climatologies as text and as JSON values."""
+
+import math
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..variables.statistics import Verdict
+
+# How a unit is shown, and the factor to it.
+SHOWN_UNITS = {"m-1": ("1/Mm", 1e6), "m-1 sr-1": ("1/(Mm sr)", 1e6), "1": ("", 1.0)}
+VERDICT_WORDS = {
+    Verdict.NOT_JUDGED: "",
+    Verdict.FAIL: "FAIL",
+    Verdict.PASS_RELATIVE: "rel",
+    Verdict.PASS_ABSOLUTE: "abs",
+    Verdict.PASS_BOTH: "both",
+}
+
+
+def shown_unit(array: xr.DataArray) -> tuple[str, float]:
+    units = str(array.attrs.get("units", ""))
+    return SHOWN_UNITS.get(units, (units, 1.0))
+
+
+def score_summary(scores: xr.DataTree) -> dict[str, Any]:
+    """The pooled scores by layer, a record for each variable, layer, season and daylight that has any. NaN is None."""
+    records = []
+    for name, node in scores.children.items():
+        layers = node["layers"].to_dataset()
+        frame = layers.drop_dims("source", errors="ignore").to_dataframe(["season", "daylight", "layer"]).reset_index()
+        for row in frame[frame["count"] > 0].to_dict("records"):
+            record = {"variable": name, "units": layers.mean_deviation.attrs.get("units"), **row}
+            if "mean_verdict" in row:
+                record |= {key: Verdict(row[key]).name.lower() for key in ("mean_verdict", "rms_verdict")}
+                record["passed"] = row["mean_verdict"] > 0 and row["rms_verdict"] > 0
+            if "systematic_terms" in layers:
+                terms = layers.systematic_terms.sel({dim: row[dim] for dim in ("season", "daylight", "layer")})
+                record["systematic_terms"] = dict(zip(terms["source"].values.tolist(), terms.values, strict=True))
+            records.append(record)
+    return dict(_plain({**scores.attrs, "scores": records}))
+
+
+def score_table(scores: xr.DataTree, *, split: bool = False) -> str:
+    """A table a variable. With `split`, also the rows of each season and of day and night."""
+    attrs = scores.attrs
+    names = f"{attrs.get('product', 'The product')} against {attrs.get('reference', 'the reference')}"
+    lines = [f"{names}: {attrs['pairs']} matched profiles, {attrs['start']} to {attrs['end']} UTC"]
+    for name, node in scores.children.items():
+        layers = node["layers"].to_dataset()
+        unit, factor = shown_unit(layers.mean_deviation)
+        groups = [("all", "all")]
+        if split:
+            groups += [("all", light) for light in layers.daylight.values[1:]]
+            groups += [(season, "all") for season in layers.season.values[1:]]
+        rows = [
+            _score_row(row, factor)
+            for layer in layers.layer.values
+            for season, light in groups
+            if (row := layers.sel(layer=layer, season=season, daylight=light))["count"] or season == light
+        ]
+        header = [
+            "layer",
+            "m a.s.l.",
+            "profiles",
+            "reference",
+            "deviation",
+            "±95%",
+            "of mean",
+            "by cell",
+            "nRMSD",
+            "1σ",
+            "2σ",
+        ]
+        header += ["EARLINET mean, rms"] if "mean_verdict" in layers else []
+        lines += ["", f"{name} ({unit})" if unit else str(name), *_aligned([header, *rows])]
+    return "\n".join(lines)
+
+
+def climatology_table(climatology: xr.DataTree) -> str:
+    """The multi-year statistics and the trend of each quantity that has one value a slot."""
+    attrs, root = climatology.attrs, climatology.to_dataset()
+    names = [str(name) for name in root.data_vars if f"{name}_count" in root and root[f"{name}_count"].any()]
+    title = f"{attrs.get('product', 'Climatology')}, {attrs['first_month']} to {attrs['last_month']}"
+    rows = [["", "profiles", "months", "mean", "median", "systematic", "trend a year (±1σ)"]]
+    for name in names:
+        counts = [str(int(root[f"{name}_{what}"].max())) for what in ("count", "months")]
+        if "altitude" in root[name].dims:
+            rows.append([name, *counts, *[""] * 4])
+            continue
+        numbers = [_number(root[name].sel(statistic=s).item()) for s in ("mean", "median", "systematic_uncertainty")]
+        trend, error = root[f"{name}_trend"].item(), root[f"{name}_trend_uncertainty"].item()
+        rows.append([name, *counts, *numbers, "too short" if math.isnan(trend) else f"{trend:+.3g} ± {error:.2g}"])
+    return "\n".join([title, *_aligned(rows)])
+
+
+def _score_row(row: xr.Dataset, factor: float) -> list[str]:
+    value = {name: variable.item() for name, variable in row.variables.items() if variable.ndim == 0}
+    group = [word for word in (value["season"], value["daylight"]) if word != "all"]
+    half = (value["mean_deviation_high"] - value["mean_deviation_low"]) / 2
+    cells = [
+        f"  {group[0]}" if group else value["layer"],
+        "" if group or math.isnan(value["bottom"]) else f"{value['bottom']:g}-{value['top']:g}",
+        str(value["profiles"]),
+        _number(value["reference_mean"] * factor),
+        _number(value["mean_deviation"] * factor, "+.2g"),
+        _number(half * factor, ".2g"),
+        *(_percent(value[name], "+.1f") for name in ("relative_bias", "relative_deviation")),
+        _percent(value["nrmsd"], ".1f"),
+        *(_percent(value[name], ".0f") for name in ("within_1_sigma", "within_2_sigma")),
+    ]
+    if "mean_verdict" in value:
+        verdicts = [value["mean_verdict"], value["rms_verdict"]]
+        words = ", ".join(VERDICT_WORDS[Verdict(verdict)] for verdict in verdicts)
+        cells.append("-" if min(verdicts) < 0 else f"pass: {words}" if min(verdicts) else words)
+    return cells
+
+
+def _number(value: float, form: str = ".3g") -> str:
+    if math.isnan(value):
+        return "-"
+    return format(value, f"{form.partition('.')[0]}.0f" if 100 <= abs(value) < 1e6 else form)
+
+
+def _percent(value: float, form: str) -> str:
+    return (
+        "-"
+        if math.isnan(value)
+        else f"{value * 100:{form}}%"
+        if abs(value) < 10
+        else ">999%"
+        if value > 0
+        else "<-999%"
+    )
+
+
+def _aligned(rows: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join([row[0].ljust(widths[0]), *(c.rjust(w) for c, w in zip(row[1:], widths[1:], strict=True))]).rstrip()
+        for row in rows
+    ]
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
