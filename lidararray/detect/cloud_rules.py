@@ -73,8 +73,9 @@ def _saturating(sky: Sky) -> Spans:
     """Saturation by nearness or by aerosol eases off. Saturation by a cloud ends with the cloud."""
     runs = Spans.of((sky.noise == np.inf) & (sky.ratio > 0))
     end = runs.between(np.maximum(runs.start, runs.stop - sky.cells(240)), runs.stop + 1)
-    after, error = sky.mean(end.above(sky.cells(120), gap=sky.cells(60) - 1))
-    return end[end.max(end.take(sky.ratio)) > CLIFF * (np.maximum(after, 0) + 2 * error)]
+    after = end.above(sky.cells(500), gap=sky.cells(120) - 1)
+    brightest = after.max(np.maximum(after.take(sky.ratio), 2 * after.take(sky.noise)))
+    return end[end.max(end.take(sky.ratio)) > CLIFF * brightest]
 
 
 def _stands_out(sky: Sky, runs: Spans) -> Booleans:
@@ -91,7 +92,7 @@ def _stands_out(sky: Sky, runs: Spans) -> Booleans:
 
 def _rises(sky: Sky, runs: Spans) -> Booleans:
     noise = runs.take(sky.noise)
-    least = runs.take(sky.ratio) - 2 * np.where(noise == np.inf, 0.0, noise)
+    least = runs.take(sky.ratio) - 4 * np.where(noise == np.inf, 0.0, noise)
     below = runs.below(sky.cells(180, 2))
     under = below.sum(below.take(sky.ratio) * sky.air(below, sky.shape)) / np.maximum(below.size, 1)
     light = least * sky.air(runs, sky.shape)
@@ -100,7 +101,7 @@ def _rises(sky: Sky, runs: Spans) -> Booleans:
     lower_light = (np.maximum(sky.ratio[row, lower], 0) + 3 * sky.noise[row, lower]) * sky.shape[
         sky.air_row[row], lower
     ]
-    return (runs.max(light) > 1.5 * under) | (runs.sum(light > 2 * lower_light) > 0)
+    return (runs.max(light) > 1.5 * np.maximum(under, 0)) | (runs.sum(light > 2 * lower_light) > 0)
 
 
 def _passing(sky: Sky, runs: Spans, lowest_cloud: Integers) -> Booleans:

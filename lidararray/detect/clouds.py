@@ -80,10 +80,13 @@ def _sky(signal: xr.Dataset, air: xr.Dataset, slots: Integers | None) -> tuple[S
         noise = np.fmax(noise, _rows(signal, "signal_uncertainty"))
     noise += np.finfo(np.float32).tiny
     noise[saturated | ~np.isfinite(values)] = np.inf
+    ceiling = np.full(len(values), np.nan)
+    if "saturation" in signal:
+        ceiling[:] = signal["saturation"].values * (path / step) ** 2
     scale = (1 / attenuated)[air_row]
     timed = "time" in signal["signal"].dims and signal["time"].dtype.kind == "M"
     sky = Sky(
-        ratio=np.ascontiguousarray(with_saturated_cells(values, saturated, height) * scale),
+        ratio=np.ascontiguousarray(with_saturated_cells(values, saturated, height, ceiling) * scale),
         noise=np.ascontiguousarray(noise * scale),
         molecular=np.ascontiguousarray(molecular[air_row], float),
         temperature=np.broadcast_to(_rows(air, "temperature"), molecular.shape),

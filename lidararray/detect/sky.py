@@ -94,12 +94,17 @@ def background_noise(signal: Floats, height: Floats) -> Floats:
     return np.nan_to_num(median / (0.6745 * np.sqrt(6)))[:, None] * height**2
 
 
-def with_saturated_cells(signal: Floats, saturated: Booleans, height: Floats) -> Floats:
-    """A saturated cell received at least as much light as the brightest one that was not."""
+def with_saturated_cells(signal: Floats, saturated: Booleans, height: Floats, ceiling: Floats) -> Floats:
+    """A saturated cell received at least as much light as the brightest one that was not.
+
+    `ceiling` is each profile's signal over height² at which the recorder saturates, or NaN. One bin that reaches it
+    spoils a whole cell, whose mean may then be much lower.
+    """
     rows = np.flatnonzero(saturated.any(axis=1))
     if not len(rows):
         return signal
     brightest = np.fmax.reduce(np.where(saturated[rows], np.nan, signal[rows]) / height**2, axis=1)
+    brightest = np.fmax(brightest, np.where(ceiling < np.inf, ceiling, np.nan)[rows] / 4)
     filled = signal.copy()
     filled[rows] = np.where(saturated[rows], brightest[:, None] * height**2, signal[rows])
     return filled
