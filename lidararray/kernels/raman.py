@@ -76,7 +76,7 @@ def differential_depth(depth: Floats, shift: Floats, trusted: Booleans, reach: i
 
 
 def calibration_shares(ratio: Floats, weights: Floats, reference: Floats, window: Window) -> Floats:
-    """The weights whose sum with `ratio` is the factor between it and the backscatter ratio, `reference` in the window."""
+    """The weights whose sum with `ratio` is its factor to the backscatter ratio, `reference` in the window."""
     inside = window.cells(ratio.shape[-1]) & np.isfinite(ratio)
     return np.where(inside, weights, 0.0) / np.where(inside, weights * reference, 0.0).sum(-1, keepdims=True)
 
