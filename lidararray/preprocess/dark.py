@@ -21,6 +21,8 @@ LASTING_BLOCKS = 4
 SIGNIFICANT, OVERWHELMING = 10.0, 1000.0
 # The least share of the analog range that is more than a distortion of the baseline.
 FAINTEST_RETURN = 0.002
+# Darkness is judged bin by bin, also in files that give no bin width.
+ANY_WIDTH = Channel(bin_width_m=1)
 
 
 def _has_return(raw: xr.Dataset, recorder: Recorder) -> Booleans:
@@ -43,7 +45,7 @@ def is_dark(raw: xr.Dataset) -> Booleans:
     judged = np.isin(detection, ("analog", "counting")) & (raw.variables["bins"].values >= 64)
     dark = np.full(raw.sizes["time"], judged.any())
     for index in np.flatnonzero(judged):
-        dark &= ~_has_return(raw, Recorder.of(raw, names[index], Channel()))
+        dark &= ~_has_return(raw, Recorder.of(raw, names[index], ANY_WIDTH))
         if not dark.any():
             break
     return dark

@@ -21,8 +21,8 @@ MIN_BINS = 15
 MIN_HEADROOM = 0.25
 # The first peak of a return lies between these ranges: past the flash of the laser, and below most clouds.
 PEAK_RANGES = (100.0, 1500.0)
-# Counting whose noise exceeds the analog channel's by this factor, where the signal is weakest, adds nothing.
-USELESS = 2.0
+# Counting whose noise exceeds the analog channel's by this factor misses most photons, and is not linear.
+USELESS = 3.0
 
 
 @dataclass
@@ -51,17 +51,15 @@ class Glue:
             shift=0.25 / bins_a_cell,
             shrink=keys.glue_height_m is None,
         )  # fmt: skip
-        weakest = slice(-max(self.heights.size // 4, 1), None)
-        noisier = match.factor**2 * finite_mean(c.variance[:, weakest]) > USELESS**2 * finite_mean(
-            a.variance[:, weakest]
-        )
+        used = match.weight > 0
+        noisier = match.factor**2 * masked_mean(c.variance, used) > USELESS**2 * masked_mean(a.variance, used)
         self.weight = match.weight * ~noisier[:, None]
         self.factor, self.error = pool_factors(np.where(noisier, np.nan, match.factor), match.error)
         if keys.glue_factor_mv_per_mhz is not None:
             self.factor, self.error = np.full_like(self.factor, keys.glue_factor_mv_per_mhz), np.zeros_like(self.error)
         with np.errstate(invalid="ignore"):
             self.offset = self._baseline(a.net - self.factor[:, None] * c.net)
-        used = self.weight > 0
+        used &= ~noisier[:, None]
         ends = np.stack([used.argmax(1), used.shape[1] - 1 - used[:, ::-1].argmax(1)], axis=1)
         self.region = np.where(used.any(1)[:, None], self.heights[ends], np.nan)
 

@@ -11,6 +11,7 @@ from .recorder import RANGE_CORRECTED, Recorder
 
 # Between the variance of a sum of bins and that of independent ones, in any recorder.
 CORRELATION_LIMITS = (0.5, 3.0)
+COUNTING_CORRELATION = 1.5
 MIN_COUNTS = 3
 
 
@@ -52,7 +53,7 @@ def measure_noise(levels: Levels, recorder: Recorder, shots: Floats, far_start: 
         linear = (counts >= MIN_COUNTS) & (level * max(recorder.dead_time, recorder.dead_time_tolerance) < 0.2)
         expected = recorder.poisson_variance(np.where(linear, level, np.nan))
         (single, _), (excess, error) = (noise_slope(change, expected, np.zeros(len(change)), size) for size in sizes)
-        excess = min(excess, CORRELATION_LIMITS[1] * single)
+        excess = min(excess, COUNTING_CORRELATION * single)
         return NoiseModel(min(excess, CORRELATION_LIMITS[1]) if excess > 1 + 3 * error else 1.0, correlation)
 
     with np.errstate(invalid="ignore"):

@@ -11,7 +11,7 @@ from ..station.instrument import Signal
 from .companions import recorder_number
 from .recorder import LIGHT, WAVELENGTHS, channel_ids
 
-SUFFIXES = {"total": "", "parallel": "p", "cross": "s"}
+SUFFIXES = {"total": "", "parallel": "p", "cross": "s", "unknown": "u"}
 DEPOLARIZATION = "d"
 
 
@@ -22,22 +22,25 @@ class Light:
     channels: tuple[str, ...]
     wavelength: int
     kind: str
+    telescope: str = ""
 
     @property
     def name(self) -> str:
-        return f"{self.wavelength}{self.kind}"
+        return f"{self.wavelength}{self.kind}" + ("_near" if self.telescope == "near" else "")
 
 
 def lights(raw: xr.Dataset) -> list[Light]:
     """An analog and a counting channel pair up if their labels agree and they share a recorder, or are the only two."""
-    alike: dict[tuple[int, str], dict[str, str]] = defaultdict(dict)
+    alike: dict[tuple[int, str, str], dict[str, str]] = defaultdict(dict)
     columns = (raw.variables[name].values for name in ("wavelength", "polarization", "detection"))
-    for channel, wavelength, polarization, detection in zip(channel_ids(raw), *columns, strict=True):
+    ids = channel_ids(raw)
+    telescopes = raw.variables["telescope"].values if "telescope" in raw.variables else [""] * len(ids)
+    for channel, telescope, wavelength, polarization, detection in zip(ids, telescopes, *columns, strict=True):
         if WAVELENGTHS[0] <= wavelength <= WAVELENGTHS[1] and detection in (*LIGHT, "volume_depolarization"):
             kind = SUFFIXES[str(polarization)] if detection in LIGHT else DEPOLARIZATION
-            alike[round(float(wavelength)), kind][channel] = str(detection)
+            alike[round(float(wavelength)), kind, str(telescope)][channel] = str(detection)
     found = []
-    for (wavelength, kind), members in alike.items():
+    for (wavelength, kind, telescope), members in alike.items():
         analog, counting = ([key for key in members if members[key] == mode] for mode in ("analog", "counting"))
         units = {recorder_number(each): each for each in counting}
         pairs = {each: units.pop(recorder_number(each)) for each in analog if recorder_number(each) in units}
@@ -45,7 +48,7 @@ def lights(raw: xr.Dataset) -> list[Light]:
         if len(single) == len(spare) == 1:
             pairs[single[0]] = spare[0]
         found += [
-            Light((each, pairs[each]) if each in pairs else (each,), wavelength, kind)
+            Light((each, pairs[each]) if each in pairs else (each,), wavelength, kind, telescope)
             for each in members
             if each not in pairs.values()
         ]
@@ -62,26 +65,39 @@ def named(found: list[Light]) -> dict[str, Light]:
     return names
 
 
-def polarization_pairs(names: Mapping[str, Light]) -> dict[str, dict[str, str]]:
-    """The signals that can be made of two polarisations, with their keys."""
-    made = {}
-    for wavelength in dict.fromkeys(str(light.wavelength) for light in names.values()):
-        total, parallel, cross, ratio = (wavelength + kind for kind in ("", "p", "s", DEPOLARIZATION))
-        name = f"{wavelength}pol" if total in names else wavelength
-        if parallel in names and cross in names:
-            made[name] = {"parallel": parallel, "cross": cross}
-        elif total in names and cross in names:
-            made[name] = {"total": total, "cross": cross}
-        elif total in names and ratio in names:
-            made[name] = {"total": total, "volume_depolarization": ratio}
+def polarization_pairs(names: Mapping[str, Light], setups: list[list[Light]]) -> dict[str, dict[str, str]]:
+    """The signals that can be made of two polarisations, with their keys. `setups` has the lights of each set-up."""
+    made: dict[str, dict[str, str]] = {}
+    for name, light in names.items():
+        if light.kind not in ("s", DEPOLARIZATION):
+            continue
+        partners = {
+            other: each
+            for other, each in names.items()
+            if each.wavelength == light.wavelength
+            and each.kind in (("p", "") if light.kind == "s" else ("",))
+            and any(each in setup and light in setup for setup in setups)
+        }
+        if partners:
+            partner = min(
+                partners, key=lambda other: (partners[other].telescope != light.telescope, not partners[other].kind)
+            )
+            first = "parallel" if partners[partner].kind else "total"
+            second = "cross" if light.kind == "s" else "volume_depolarization"
+            titles = (str(light.wavelength), f"{light.wavelength}pol", f"{name}_pol")
+            made[next(title for title in titles if title not in names and title not in made)] = {
+                first: partner,
+                second: name,
+            }
     return made
 
 
 def default_signals(setups: list[xr.Dataset]) -> dict[str, Signal]:
     """The signals of a station file that names none."""
-    names = named([light for raw in setups for light in lights(raw)])
+    found = [lights(raw) for raw in setups]
+    names = named([light for setup in found for light in setup])
     signals = {name: Signal(channels=light.channels) for name, light in names.items()}
-    return signals | {name: Signal.model_validate(keys) for name, keys in polarization_pairs(names).items()}
+    return signals | {name: Signal.model_validate(keys) for name, keys in polarization_pairs(names, found).items()}
 
 
 def fits_setup(raw: xr.Dataset, signals: Mapping[str, Signal], name: str) -> bool:
@@ -96,5 +112,5 @@ def fits_setup(raw: xr.Dataset, signals: Mapping[str, Signal], name: str) -> boo
     rivals = [other for other, signal in signals.items() if other != name and set(signal.channels) & set(channels)]
     if not rivals:
         return True
-    labels = {light.name for light in lights(raw) if set(light.channels) & set(channels)}
+    labels = {light.name.split("_")[0] for light in lights(raw) if set(light.channels) & set(channels)}
     return name.split("_")[0] in labels or not any(rival.split("_")[0] in labels for rival in rivals)

@@ -57,10 +57,16 @@ class Recorder:
         width, bins, zero_bin, bits, dead_time = (
             channel_number(raw, name, index) for name in ("bin_width", "bins", "zero_bin", "adc_bits", "dead_time_ns")
         )
+        width = keys.bin_width_m or width
+        if not width:
+            raise StationError(
+                f"station.toml: the files give no bin width for the channel {channel_id}. "
+                f"State channels.{channel_id}.bin_width_m."
+            )
         zero_bin = zero_bin if keys.zero_bin is None else keys.zero_bin
         dead_time = dead_time if keys.dead_time_ns is None else keys.dead_time_ns
         return cls(
-            channel_id, index, detection, width or math.nan, int(bins or 0), zero_bin or 0.0, int(bits or 0),
+            channel_id, index, detection, width, int(bins or 0), zero_bin or 0.0, int(bits or 0),
             dead_time if detection == "counting" else 0.0, keys,
         )  # fmt: skip
 

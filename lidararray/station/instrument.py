@@ -11,6 +11,8 @@ from .section import Interval, Section
 class Channel(Section):
     """`[channels.ID]`: one recorded channel, by the recorder's own id."""
 
+    bin_width_m: float | None = Field(None, gt=0, le=2000)
+    """The range that one bin covers, if the files do not say."""
     zero_bin: float | None = Field(None, ge=-100_000, le=100_000)
     """Bin i, counted from 0, is centred at (i + 0.5 - zero_bin) bin widths. By default the file's own, else 0."""
     zero_bin_tolerance: float = Field(0.5, ge=0, le=100)

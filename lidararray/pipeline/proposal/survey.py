@@ -1,0 +1,52 @@
+"""What each light's signal is like: where its overlap is complete, and how far it stands above its noise."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from ...kernels.noise import finite_mean
+from ...preprocess import bin_profiles
+from ...preprocess.overlap import first_peak
+from ...station.settings import Settings
+from .sample import runs
+
+# A signal peaks where the overlap still grows as fast as the air dims it, so a little before it is complete.
+MARGIN = 1.1
+LOW_M, NEAR_M, FAR_M = (300, 800), (1500, 2500), (4000, 7000)
+# The signal-to-noise ratio of one cell from which a peak can be told.
+CLEAR = 10.0
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The ratios of signal to noise are those of one cell, in the best half hour of the sample."""
+
+    full_overlap: float | None = None
+    near_ratio: float = np.nan
+    far_ratio: float = np.nan
+
+
+def survey(raw: xr.Dataset, settings: Settings, name: str) -> Survey:
+    if not raw.sizes["time"]:
+        return Survey()
+    binned, groups = bin_profiles(raw, settings, [name]), runs(raw)
+    if name not in binned.signals:
+        return Survey()
+    times = raw.variables["time"].values[np.unique(groups, return_index=True)[1]]
+    mean = binned.average(name, groups, times, terms=False)
+    signal, ranges = mean["signal"].values, binned.ranges
+    with np.errstate(invalid="ignore", divide="ignore"):
+        ratio = signal / mean["signal_uncertainty"].values
+    # A sample may hold only the first minutes of a half hour; the archive has all of it.
+    seconds = np.diff(raw.variables["time_bounds"].values)[:, 0] / np.timedelta64(1, "s")
+    ratio = ratio * np.sqrt(np.clip(1800 / np.maximum(np.bincount(groups, seconds), 1), 1, 30))[:, None]
+    low, near, far = (
+        np.nan_to_num(finite_mean(ratio[:, (ranges > start) & (ranges < end)])) for start, end in (LOW_M, NEAR_M, FAR_M)
+    )
+    # Fog and low cloud move the peak, and dim what lies beyond it.
+    judged = near if (near > CLEAR).any() else low / 3
+    clearest = np.flatnonzero((judged >= np.median(judged)) & (judged > CLEAR))
+    peaks = [first_peak(signal[run], ranges) for run in clearest]
+    full = float(np.ceil(MARGIN * np.quantile(peaks, 0.3) / 10) * 10) if peaks else None
+    return Survey(full, float(near.max()), float(far.max()))
