@@ -108,9 +108,9 @@ def means(
             found["lidar_ratio"] = (depth * np.nan,) * 3
         found["extinction"] = extinction
         found["optical_depth"] = extinction[0] * depth, extinction[1] * depth, extinction[2] * depth
-        found["angstrom_exponent"] = (depth * np.nan,) * 3
+        found["backscatter_angstrom"] = (depth * np.nan,) * 3
         for other in partners:
-            found["angstrom_exponent"] = _exponent(main, other, layers, molecular)
+            found["backscatter_angstrom"] = _exponent(main, other, layers, molecular)
     return {name + kind: values for name, parts in found.items() for kind, values in zip(KINDS, parts, strict=True)}
 
 

@@ -113,6 +113,19 @@ def volume_depolarization(
     return describe(result)
 
 
+def delivered_depolarization(
+    ratio: xr.Dataset, total: xr.Dataset, gain_ratio_tolerance: float, cross_talk_tolerance: float
+) -> xr.Dataset:
+    """An instrument's own volume depolarisation, where its total signal is strong enough to carry a ratio."""
+    value, noise = ratio.variables["signal"], _noise(total)
+    value = value.where(total.variables["signal"] > (0 if noise is None else LEAST_SIGNAL_TO_NOISE * noise))
+    terms = {
+        "gain_ratio": -value * (gain_ratio_tolerance / (1 + gain_ratio_tolerance)),
+        "cross_talk": (value - 1) * (cross_talk_tolerance / 2),
+    }
+    return xr.Dataset(_result("volume_depolarization", value, _noise(ratio), terms), _without_sources(total).coords)
+
+
 def particle_depolarization(
     volume: xr.Dataset | xr.DataArray,
     product: xr.Dataset,

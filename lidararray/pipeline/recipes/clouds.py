@@ -8,6 +8,7 @@ import xarray as xr
 
 from ...detect.cloud_layers import cloud_layers, combined
 from ...detect.clouds import cloud_mask
+from ...kernels.compiled import Booleans
 from ...station.settings import Settings
 from ...variables.flags import Measurement, Status
 from ..recipe import Recipe, Recipes
@@ -29,15 +30,31 @@ def mask_signals(settings: Settings) -> tuple[str, ...]:
     if chosen := settings.clouds.signal:
         return (signals[chosen].parallel or signals[chosen].total or chosen,)
     unfit = {name for signal in signals.values() for name in (signal.cross, signal.volume_depolarization)}
-    ranked = []
-    for name, signal in signals.items():
-        number = re.search(r"\d{3,4}", name)
-        wavelength = signal.wavelength_nm or (float(number[0]) if number else 0.0)
-        if signal.channels and name not in unfit and not any(low <= wavelength <= high for low, high in INELASTIC_NM):
-            laser = next((i for i, line in enumerate(ELASTIC_NM) if abs(wavelength - line) < 1), len(ELASTIC_NM))
-            # Of two telescopes the far one sees the cirrus, and it is the one whose overlap ends later.
-            ranked.append(((laser, -len(signal.channels), -(signal.full_overlap_m or 0)), name))
-    return tuple(name for _, name in sorted(ranked, key=lambda entry: entry[0]))[:MOST_SIGNALS]
+    elastic = [
+        name
+        for name, signal in signals.items()
+        if signal.channels
+        and name not in unfit
+        and not any(low <= _likely_wavelength(settings, name) <= high for low, high in INELASTIC_NM)
+    ]
+    # Of two telescopes the far one sees the cirrus, and it is the one whose overlap ends later.
+    elastic.sort(key=lambda name: (laser_rank(settings, name), -(signals[name].full_overlap_m or 0)))
+    return tuple(elastic[:MOST_SIGNALS])
+
+
+def _likely_wavelength(settings: Settings, name: str) -> float:
+    """As stated, or else as the signal's name has it: the choice must be made before any file is opened."""
+    signal = settings.signals[name]
+    if signal.wavelength_nm:
+        return signal.wavelength_nm
+    if number := re.search(r"\d{3,4}", name):
+        return float(number[0])
+    return max((_likely_wavelength(settings, part) for part in signal.parts()), default=0.0)
+
+
+def laser_rank(settings: Settings, name: str) -> int:
+    wavelength = _likely_wavelength(settings, name)
+    return next((rank for rank, line in enumerate(ELASTIC_NM) if abs(wavelength - line) < 1), len(ELASTIC_NM))
 
 
 def _present(scene: "Scene") -> list[str]:
@@ -71,12 +88,16 @@ def profile_mask(scene: "Scene") -> xr.Dataset:
     )
 
 
+def averaged_profiles(scene: "Scene") -> Booleans:
+    """The profiles that the mask keeps, and all sky profiles of a slot in which it keeps none."""
+    sky = np.asarray(scene.measurement) == Measurement.SKY
+    kept = sky & (scene.mask["screening"].values == Status.GOOD)
+    return kept | (sky & (np.bincount(scene.profile_slot, kept, len(scene.time)) == 0)[scene.profile_slot])
+
+
 def slot_clouds(scene: "Scene", screened: bool) -> xr.Dataset:
-    """The clouds of each slot's sky profiles, or of those that are averaged. A slot that keeps none shows them all."""
-    used = np.asarray(scene.measurement) == Measurement.SKY
-    if screened:
-        kept = used & (scene.mask["screening"].values == Status.GOOD)
-        used = kept | (used & (np.bincount(scene.profile_slot, kept, len(scene.time)) == 0)[scene.profile_slot])
+    """The clouds of each slot's sky profiles, or of those that are averaged."""
+    used = averaged_profiles(scene) if screened else np.asarray(scene.measurement) == Measurement.SKY
     return cloud_layers(scene.mask["cloud_mask"], np.where(used, scene.profile_slot, -1), scene.time)
 
 

@@ -7,12 +7,14 @@ import numpy as np
 import xarray as xr
 
 from ...kernels import gain_ratio as kernels
-from ...kernels.compiled import Floats, Integers
+from ...kernels.compiled import Booleans, Floats, Integers
 from ...preprocess.polarization import as_pair
 from ...station.instrument import Signal
 from ...station.settings import Settings
+from ...variables import VARIABLES
 from ...variables.flags import Measurement, Status
 from ...variables.scene import GainSource
+from ...variables.signals import SignalSource
 from ..recipe import Estimates, Lookup, Recipe, Recipes
 
 if TYPE_CHECKING:
@@ -36,7 +38,10 @@ def _pair(scene: "Scene", keys: Signal) -> kernels.Pair | None:
     names = (keys.cross or "", other_signal(keys))
     if not all(name in scene.binned.signals for name in names):
         return None
-    return as_pair(*(scene.binned.profiles(name) for name in names))
+    cross, other = (scene.binned.profiles(name) for name in names)
+    pair = as_pair(cross, other)
+    usable = _same_unit(cross, other)
+    return pair if usable.all() else pair._replace(cross=np.where(usable[:, None], pair.cross, np.nan))
 
 
 def classify(scene: "Scene") -> Integers:
@@ -119,6 +124,24 @@ def slot_gain(scene: "Scene", name: str) -> xr.Dataset:
             "gain_ratio_source": ("time", source.astype(np.int8)),
         },
         {"time": scene.time},
+    )
+
+
+def _same_unit(cross: xr.Dataset, other: xr.Dataset) -> Booleans:
+    """False where a pair of channels fell back on counts that nothing scales to the analog unit."""
+    return np.all([part["signal_source"].values != SignalSource.UNSCALED_COUNTING for part in (cross, other)], axis=0)
+
+
+def gain_for(scene: "Scene", name: str, cross: xr.Dataset, other: xr.Dataset) -> xr.Dataset:
+    """`slot_gain` on the times of two signals."""
+    nearest = np.abs(other["time"].values[:, None] - scene.time).argmin(axis=1)
+    usable = _same_unit(cross, other)
+    return xr.Dataset(
+        {
+            key: ("time", np.where(usable, gain.values[nearest], VARIABLES[str(key)].fill_value).astype(gain.dtype))
+            for key, gain in slot_gain(scene, name).items()
+        },
+        {"time": other["time"].variable},
     )
 
 

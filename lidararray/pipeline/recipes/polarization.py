@@ -8,10 +8,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
+from ...kernels.compiled import Integers
+from ...kernels.smoothing import half_width, resolution, smooth, smooth_variance
 from ...preprocess import polarization
+from ...retrieve.depolarization import delivered_depolarization, particle_depolarization, volume_depolarization
 from ...station.settings import Settings
+from ...variables.flags import SOURCES, Status
+from ...variables.scene import GainSource
 from ..recipe import Recipes
-from .gain_ratio import classify, gain_lookups, gain_recipes, other_signal, relative_error, signal_lookups, slot_gain
+from .clouds import averaged_profiles
+from .gain_ratio import classify, gain_for, gain_lookups, gain_recipes, other_signal, relative_error, signal_lookups
 
 if TYPE_CHECKING:
     from ..scene import Scene
@@ -28,15 +34,121 @@ def total_signal(scene: "Scene", name: str, parts: dict[str, xr.Dataset]) -> xr.
     other = parts[other_signal(keys)]
     if not keys.cross or not keys.other_gh[1]:
         return other
-    gain = slot_gain(scene, name)
-    nearest = np.abs(other["time"].values[:, None] - scene.time).argmin(axis=1)
+    gain = gain_for(scene, name, parts[keys.cross], other)
     return polarization.total_signal(
-        parts[keys.cross], other, keys, gain["gain_ratio"].variable[nearest], relative_error(gain).variable[nearest]
+        parts[keys.cross], other, keys, gain["gain_ratio"].variable, relative_error(gain).variable
     )
 
 
-def _with_depolarization(scene: "Scene", make: Callable[["Scene"], xr.Dataset], name: str) -> xr.Dataset:
-    return make(scene)
+def _part(scene: "Scene", name: str, product: xr.Dataset, fine: bool) -> xr.Dataset:
+    """A signal of the same profiles as the product."""
+    if fine:
+        return scene.fine_signal(name)
+    status = product["status"].values
+    averaged = averaged_profiles(scene)
+    groups = np.where(averaged, scene.profile_slot, -1)
+    if (status == Status.MERGED).any():
+        time = scene.profile_time[:, None]
+        inside = (time >= product["measurement_start"].values) & (time <= product["measurement_stop"].values)
+        inside &= status == Status.GOOD
+        kept = averaged & (scene.mask["screening"].values == Status.GOOD)
+        groups = np.where(kept & inside.any(axis=1), inside.argmax(axis=1), -1)
+    elif (scene.mask["screening"].values[averaged] == Status.GOOD).all():
+        return scene.signal(name)
+    return scene.average(name, groups, scene.time)
+
+
+def _smoothed(signal: xr.Dataset, half: Integers) -> xr.Dataset:
+    if not half.any():
+        return signal
+    changed = {}
+    for name in {"signal", "background_uncertainty", "signal_systematic_terms", "signal_uncertainty"} & set(signal):
+        variable = signal.variables[name]
+        independent = name == "signal_uncertainty"
+        values = np.sqrt(smooth_variance(variable.values**2, half)) if independent else smooth(variable.values, half)
+        changed[name] = variable.copy(data=values)
+    return signal.assign(changed)
+
+
+def _with_depolarization(scene: "Scene", make: Callable[["Scene"], xr.Dataset], name: str, fine: bool) -> xr.Dataset:
+    product = make(scene)
+    keys, step = scene.settings.signals[name], scene.settings.grid.step_m
+    half = np.zeros((product.sizes["time"], len(scene.altitude)), np.int64)
+    if "backscatter_resolution" in product:
+        half = half_width(product["backscatter_resolution"].transpose("time", "altitude").values / step)
+    other = _smoothed(_part(scene, other_signal(keys), product, fine), half)
+    second = _smoothed(_part(scene, keys.cross or keys.volume_depolarization or "", product, fine), half)
+    if keys.cross:
+        gain = gain_for(scene, name, second, other)
+        volume = volume_depolarization(
+            second,
+            other,
+            gain_ratio=gain["gain_ratio"],
+            gain_ratio_tolerance=relative_error(gain),
+            cross_gh=keys.cross_gh,
+            other_gh=keys.other_gh,
+            calibration_k=keys.calibration_k,
+            cross_talk_tolerance=keys.cross_talk_tolerance,
+        )
+        added = {key: gain.variables[key] for key in ("gain_ratio", "gain_ratio_source")}
+    else:
+        tolerance = 0.05 if keys.gain_ratio_tolerance is None else keys.gain_ratio_tolerance
+        volume = delivered_depolarization(second, other, tolerance, keys.cross_talk_tolerance)
+        added = {"gain_ratio_source": xr.Variable("time", np.full(len(half), GainSource.INSTRUMENT, np.int8))}
+    found = {"volume_depolarization": volume}
+    if "backscatter" in product:
+        particle = found["particle_depolarization"] = particle_depolarization(
+            volume,
+            product,
+            scene.air(name, fine=fine),
+            molecular_depolarization=keys.molecular_depolarization,
+            least_backscatter_ratio=keys.least_backscatter_ratio,
+        )
+        added["quality_flag"] = product.variables["quality_flag"] | particle.variables["quality_flag"]
+    terms = {
+        str(key): polarization.terms_of(product, str(key)) for key in product if f"{key}_systematic_terms" in product
+    }
+    for key, result in found.items():
+        value = result.variables[key]
+        added |= {key + kind: result.variables[key + kind] for kind in ("", "_uncertainty", "_systematic_uncertainty")}
+        added[f"{key}_resolution"] = value * 0 + resolution(half) * step
+        if terms:
+            terms[key] = polarization.terms_of(result, key)
+    if keys.parallel:
+        added |= _without_cross(product, added["gain_ratio"].isnull(), terms)
+    return _with_terms(product.assign(added), terms)
+
+
+def _without_cross(
+    product: xr.Dataset, ignored: xr.Variable, terms: dict[str, polarization.Terms]
+) -> dict[str, xr.Variable]:
+    """Own up, in the budget, to the backscatter that is missed while no gain ratio is known."""
+    if not ignored.any() or "backscatter_systematic_uncertainty" not in product:
+        return {}
+    # A Raman extinction does not depend on it; an extinction made from backscatter does.
+    affected = ("lidar_ratio",) if "raman_wavelength" in product.attrs else ("extinction", "optical_depth")
+    changed = {}
+    for key in ("backscatter", *affected):
+        if f"{key}_systematic_uncertainty" in product:
+            term = product.variables[key] * ignored * UNSEEN_CROSS_SHARE * (-1 if key == "lidar_ratio" else 1)
+            total = product.variables[f"{key}_systematic_uncertainty"]
+            changed[f"{key}_systematic_uncertainty"] = (total**2 + term**2) ** 0.5
+            if key in terms:
+                terms[key] = polarization.weighted_terms((1.0, terms[key]), (1.0, {"gain_ratio": term}))
+    return changed
+
+
+def _with_terms(product: xr.Dataset, terms: dict[str, polarization.Terms]) -> xr.Dataset:
+    """All budgets on one `source` dimension; a source that does not touch a quantity changes it by nothing."""
+    if not terms:
+        return product
+    sources = {source for budget in terms.values() for source in budget}
+    stacked = {}
+    for key, budget in terms.items():
+        value = product.variables[key]
+        nothing = dict.fromkeys((source for source in SOURCES if source in sources), value * 0)
+        stacked |= polarization.stacked_terms(key, nothing | budget, value)
+    return product.drop_dims("source").assign(stacked)
 
 
 def recipes(settings: Settings, earlier: Recipes) -> Recipes:
@@ -47,7 +159,6 @@ def recipes(settings: Settings, earlier: Recipes) -> Recipes:
             continue
         recipe = earlier[group]
         needed = {lookup.series: lookup for lookup in (*recipe.lookups, *gain_lookups(settings, name))}
-        wrapped[group] = replace(
-            recipe, make=partial(_with_depolarization, make=recipe.make, name=name), lookups=tuple(needed.values())
-        )
+        make = partial(_with_depolarization, make=recipe.make, name=name, fine=recipe.fine)
+        wrapped[group] = replace(recipe, make=make, lookups=tuple(needed.values()))
     return wrapped
