@@ -8,6 +8,15 @@ import numpy as np
 from .compiled import Floats, Integers, kernel
 
 
+def true_rate(rate: Floats, dead_time: Floats | float, paralyzable: bool) -> Floats:
+    """The dead-time correction of `bin_rows` for a few values; NaN where no counter could record the rate."""
+    loss = rate * dead_time
+    if not paralyzable:
+        return rate / np.where(loss < 1, 1 - loss, np.nan)
+    load = np.linspace(0, 1, 500)
+    return rate * np.exp(np.interp(loss, load * np.exp(-load), load, right=np.nan))
+
+
 @kernel
 def _paralyzable(loss: float) -> float:
     """Solve x·exp(−x) = loss on its lower branch, by the Lambert series and then Newton's method."""

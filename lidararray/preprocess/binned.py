@@ -82,8 +82,13 @@ class Binned:
         self._overlaps: dict[str, Overlap] = {}
 
     def profiles(self, name: str) -> xr.Dataset:
-        """Every single profile."""
-        return self._signal(name, Groups(None, self.time.size), self.time, self._shape(name, None), terms=False)
+        """Every single profile, with `saturation`: the level above the background at which a bin is masked."""
+        signal = self._signal(name, Groups(None, self.time.size), self.time, self._shape(name, None), terms=False)
+        channels = self.channels[name]
+        unscaled = signal.variables["signal_source"].values == SignalSource.UNSCALED_COUNTING
+        limit = np.where(unscaled, channels[-1].limit, channels[0].limit)
+        room = limit - np.nan_to_num(signal.variables["background"].values)
+        return signal.assign(saturation=("time", room, VARIABLES["saturation"].attrs))
 
     def average(
         self, name: str, groups: Integers, times: NDArray[np.datetime64], air: Air | None = None, terms: bool = True

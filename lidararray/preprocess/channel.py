@@ -68,6 +68,7 @@ class BinnedChannel:
         self.layout = layout(recorder, self.cell_length, cells)
         self.ranges = (np.arange(cells) + 0.5) * self.cell_length
         self.shots = recorder.shots(raw)
+        self.limit = recorder.true_level(recorder.scale_and_limit(raw)[1])
         levels = read_levels(raw, recorder, self.layout)
         self.level, self.recorded_variance = levels.level, levels.variance
         self.stated_variance = "raw_uncertainty" in raw.variables

@@ -8,6 +8,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ..errors import StationError
+from ..kernels.binning import true_rate
 from ..station.instrument import Channel
 from ..station.settings import Settings
 
@@ -125,6 +126,12 @@ class Recorder:
         if not self.dead_time:
             return stated or (UNKNOWN_DEAD_TIME_LIMIT_MHZ if self.dead_time_ns is None else math.inf)
         return min(stated or USUAL_LOSS[paralyzable] / self.dead_time, HIGHEST_LOSS[paralyzable] / self.dead_time)
+
+    def true_level(self, recorded: NDArray[np.floating]) -> NDArray[np.floating]:
+        """Undo the dead time on a few values."""
+        if not self.dead_time:
+            return np.asarray(recorded, np.float64)
+        return true_rate(recorded, self.dead_time, self.keys.paralyzable)
 
     def poisson_variance(self, rate: NDArray[np.floating]) -> NDArray[np.float64]:
         """Of the corrected rate in one bin and shot. A dead counter's counts are more regular than Poisson's."""

@@ -24,6 +24,7 @@ TABLE = {
     "signal_systematic_terms": Variable("change of the signal when one source is off by its tolerance"),
     "signal_source": Variable("channels that made the signal", dtype="int8", flags=SignalSource),
     "background": Variable("background that was subtracted, in the signal's unit before range correction"),
+    "saturation": Variable("level above the background at which a bin is masked, in the background's unit"),
     "glue_factor": Variable("analog over counting signal", "mV MHz-1"),
     "glue_bottom": Variable("bottom of the region where two channels or signals were matched, above sea level", "m"),
     "glue_top": Variable("top of the region where two channels or signals were matched, above sea level", "m"),

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...kernels.binning import true_rate
 from ...kernels.compiled import Floats
 from ...kernels.noise import roughness, segment_means
 from ...kernels.regression import fit_line
@@ -50,18 +51,10 @@ def _points(analog: Trace, counting: Trace, lag: float) -> tuple[Floats, Floats,
     return rate.flat[chosen], sky.flat[chosen], signal.flat[chosen], variance.flat[chosen]
 
 
-def _true_rate(rate: Floats, dead_time: Floats, paralyzable: bool) -> Floats:
-    loss = rate * dead_time
-    if not paralyzable:
-        return rate / np.where(loss < 0.9, 1 - loss, np.nan)
-    load = np.linspace(0, 0.9, 200)
-    return rate * np.exp(np.interp(loss, load * np.exp(-load), load, right=np.nan))
-
-
 def _fit(points: tuple[Floats, ...], paralyzable: bool, candidates: Floats) -> tuple[DeadTime, float]:
     rate, sky, signal, variance = points
     dead_time = candidates[:, None] * 1e-3
-    net = _true_rate(rate, dead_time, paralyzable) - _true_rate(sky, dead_time, paralyzable)
+    net = true_rate(rate, dead_time, paralyzable) - true_rate(sky, dead_time, paralyzable)
     possible = np.isfinite(net).all(1)
     net, candidates = net[possible], candidates[possible]
     weight = 1 / (variance * signal**2)
