@@ -21,6 +21,9 @@ DIMMED = 0.4
 
 def flags(sky: Sky, cloud: Booleans, settings: Clouds) -> Integers:
     """`Cloud` bits for each cell, without those that only say "above" and "below"."""
+    mask = np.zeros(cloud.shape, np.int8)
+    if not cloud.any():
+        return mask
     layers = Spans.of(cloud)
     opaque = _opaque(sky, layers)
     # Whatever shows behind an opaque cloud is the detector's doing.
@@ -32,7 +35,6 @@ def flags(sky: Sky, cloud: Booleans, settings: Clouds) -> Integers:
     cirrus = cold & (base >= settings.cirrus_base_m)
     fog = base < GROUND_M - 30
 
-    mask = np.zeros(cloud.shape, np.int8)
     for bit, spans in (
         (Cloud.CIRRUS, layers[cirrus]),
         (Cloud.CLOUD, layers[~cirrus]),

@@ -42,6 +42,9 @@ def dense_cloud(sky: Sky, settings: Clouds) -> Booleans:
     """Cells of clouds that their backscatter, their sharpness or their coming and going gives away."""
     cloud = np.zeros(sky.ratio.shape, bool)
     runs = Spans.of((sky.backscatter > EDGE) & ((sky.ratio > 2 * sky.noise) | (sky.noise == np.inf)))
+    _saturating(sky).paint(cloud)
+    if not len(runs):
+        return cloud
     runs = runs[_stands_out(sky, runs)]
     members = runs.take(sky.backscatter)
     peak = runs.max(members)
@@ -65,7 +68,6 @@ def dense_cloud(sky: Sky, settings: Clouds) -> Booleans:
     # Haze and rain cling to a cloud's base; they are not part of it.
     edge = np.clip(peak / 4, EDGE, 0.5 * settings.backscatter_per_m_sr)
     runs.paint(cloud, members > runs.spread(np.where(found & ~spike, edge, np.inf)))
-    _saturating(sky).paint(cloud)
     return cloud
 
 
@@ -112,6 +114,8 @@ def _passing(sky: Sky, runs: Spans, lowest_cloud: Integers) -> Booleans:
     near = runs.between(cell - sky.cells(300), cell + sky.cells(300) + 1)
     passing = np.ones(len(runs), bool)
     for direction in (-1, 1):
+        if not passing.any():
+            break
         chosen = np.flatnonzero(passing)
         spans, darker = near[chosen], np.zeros(len(chosen), bool)
         now = sky.seconds[spans.row]
@@ -131,6 +135,9 @@ def faint_cloud(sky: Sky, dense: Booleans, settings: Clouds, highest_base: float
     """Cells of ice clouds, which backscatter no more than aerosol: cold, or too bright for their shadow."""
     layers = Spans.of(sky.excess)
     layers = layers[(sky.height[layers.start] < highest_base) & (layers.size * sky.step >= 90)]
+    result = Faint(np.zeros(sky.ratio.shape, bool), np.zeros(sky.ratio.shape, bool))
+    if not len(layers):
+        return result
     ratio, molecular = layers.take(sky.ratio), layers.take(sky.molecular)
     level = layers.spread(sky.level[layers.row, layers.start])
     backscatter = np.maximum(molecular * (ratio / np.minimum(level, sky.constant) - 1), 0)
@@ -148,7 +155,6 @@ def faint_cloud(sky: Sky, dense: Booleans, settings: Clouds, highest_base: float
     bright = (returned > MOST_AEROSOL_RETURN) & (peak > 2 * EDGE)
     found = real & ((cold & ~smoke) | icy | bright)
 
-    result = Faint(np.zeros(sky.ratio.shape, bool), np.zeros(sky.ratio.shape, bool))
     # Aerosol that reaches up to a cloud is one layer with it; in warm air only the bright part is cloud.
     core = layers.take(dense)
     core |= (layers.spread(layers.sum(core) == 0) | (celsius < 0)) & (backscatter > layers.spread(peak) / 15)

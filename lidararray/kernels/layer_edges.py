@@ -7,10 +7,10 @@ import numpy as np
 from .compiled import Booleans, Floats, Integers
 from .spans import Spans
 
-# Sharp edges are sought first, then those that only a wide window shows.
-SCALES_M = (180.0, 540.0)
+# Sharp edges are sought first, then those that only a wide window (m) shows.
 # An edge is a step by this share of its higher side, and by this many standard errors.
-CONTRAST, EDGE_ERRORS = 0.22, 3.5
+CONTRASTS = {180.0: 0.33, 540.0: 0.42}
+EDGE_ERRORS = 3.5
 LOAD_ERRORS = 4.5
 SPLIT_ERRORS = 5.0
 MOST_SPLITS = 3
@@ -52,7 +52,7 @@ def find_edges(profiles: Profiles, least: Floats, step: float) -> Edges:
     known = np.isfinite(profiles.values)
     values, variance = np.where(known, profiles.values, 0.0), np.where(known, profiles.noise, 0.0) ** 2
     edges = Edges(*np.zeros((2, len(values), values.shape[1] + 1), int))
-    for metres in SCALES_M:
+    for metres, contrast in CONTRASTS.items():
         cells = max(2, round(metres / step))
         counts = _windows(known, cells)
         with np.errstate(invalid="ignore", divide="ignore"):
@@ -62,7 +62,7 @@ def find_edges(profiles: Profiles, least: Floats, step: float) -> Edges:
         size, sign = np.abs(change), np.sign(change)
         beside = np.maximum(*(sign * other for other in _shifted(change, cells)))
         steepest = np.where(sign > 0, *(maximum_filter1d(c, 2 * cells - 1, axis=1) for c in (change, -change)))
-        found = (size == steepest) & (size > np.fmax(EDGE_ERRORS * error, CONTRAST * np.fmax(under, over)))
+        found = (size == steepest) & (size > np.fmax(EDGE_ERRORS * error, contrast * np.fmax(under, over)))
         found &= (size > np.append(least, least[-1]) / 2) & (size - beside > np.fmax(0.3 * size, 1.5 * error))
         for direction in (1, -1):
             found &= (sign != direction) | ~maximum_filter1d(edges.direction == direction, 2 * cells + 1, axis=1)
@@ -78,8 +78,11 @@ def _parted(mask: Booleans, cuts: Booleans) -> Spans:
     return Spans(row, start, np.nonzero(padded[:, :-1] & (~padded[:, 1:] | cuts))[1], mask.shape[1])
 
 
-def find_layers(profiles: Profiles, least: Floats, step: float, thickness: int) -> tuple[Spans, Edges]:
-    """The stretches between edges that hold a significant load. `least` is the least load of each cell."""
+def find_layers(profiles: Profiles, doubt: Floats, least: Floats, step: float, thickness: int) -> tuple[Spans, Edges]:
+    """The stretches between edges that hold a significant load.
+
+    `least` is the least load at each height, and `doubt` the systematic uncertainty of each value.
+    """
     edges = find_edges(profiles, least, step)
     known = np.isfinite(profiles.values)
     pieces = _parted(known, edges.direction != 0)
@@ -100,9 +103,23 @@ def find_layers(profiles: Profiles, least: Floats, step: float, thickness: int) 
     load, error = core.mean(profiles.values, profiles.noise)
     needed = core.sum(least[core.cell]) / np.maximum(core.size, 1)
     loaded = (load > needed + error) & (load > LOAD_ERRORS * error) & (core.size >= thickness)
-    # Nor is a tail that has no edge of its own and is thinner than the slope that it hangs from.
+    # A wrong lidar ratio fills the clean air under a dense layer, by less than half of the molecular backscatter.
+    loaded &= load > np.minimum(2 * core.sum(core.take(doubt)) / np.maximum(core.size, 1), 8 * needed)
+    # A tail without an edge of its own must be thicker than the slope that it hangs from.
     own = (edges.direction[pieces.row, pieces.start] > 0) | (edges.direction[pieces.row, pieces.stop] < 0)
-    return pieces[loaded & (own | (core.size > foot_under + foot_over))], edges
+    return _touching(pieces[loaded & (own | (core.size > foot_under + foot_over))], profiles), edges
+
+
+def _touching(layers: Spans, profiles: Profiles) -> Spans:
+    """Two layers with only a shallow dip between them meet at its bottom."""
+    lower = np.flatnonzero((np.diff(layers.row) == 0) & (layers.start[1:] > layers.stop[:-1]))
+    gaps = layers[lower].between(layers.stop[lower], layers.start[lower + 1])
+    load, _ = layers.mean(*profiles)
+    depth = -np.nan_to_num(gaps.take(profiles.values))
+    shallow = -gaps.max(depth) > 0.35 * np.maximum(load[lower], load[lower + 1])
+    start, stop = layers.start.copy(), layers.stop.copy()
+    stop[lower[shallow]] = start[lower[shallow] + 1] = gaps.where_max(depth)[shallow]
+    return layers.between(start, stop)
 
 
 def split(layers: Spans, kinds: list[tuple[Profiles, float]], thickness: int) -> Spans:

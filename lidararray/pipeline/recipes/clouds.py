@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
+from ...atmosphere import molecular
 from ...detect.cloud_layers import cloud_layers, combined
 from ...detect.clouds import cloud_mask
 from ...kernels.compiled import Booleans
@@ -25,10 +26,19 @@ BLIND = (Status.NO_SIGNAL, Status.SATURATED)
 
 
 def mask_signals(settings: Settings) -> tuple[str, ...]:
+    """All signals that decide whether a profile is averaged: those that show clouds, and calibration runs."""
+    pairs = (keys.parts() for keys in settings.signals.values() if keys.cross and keys.find_calibrations)
+    recorded = (name for pair in pairs for name in pair if settings.signals[name].channels)
+    return tuple(dict.fromkeys((*cloud_signals(settings), *recorded)))
+
+
+def cloud_signals(settings: Settings) -> tuple[str, ...]:
     """The signals in which clouds are sought, best first. A later one serves where the earlier ones show nothing."""
     signals = settings.signals
     if chosen := settings.clouds.signal:
-        return (signals[chosen].parallel or signals[chosen].total or chosen,)
+        while not (keys := signals[chosen]).channels:
+            chosen = keys.parallel or keys.total or keys.far or keys.parts()[0]
+        return (chosen,)
     unfit = {name for signal in signals.values() for name in (signal.cross, signal.volume_depolarization)}
     elastic = [
         name
@@ -58,7 +68,16 @@ def laser_rank(settings: Settings, name: str) -> int:
 
 
 def _present(scene: "Scene") -> list[str]:
-    return [name for name in mask_signals(scene.settings) if scene.has(name)]
+    return [name for name in cloud_signals(scene.settings) if scene.has(name)]
+
+
+def _air(scene: "Scene", name: str) -> xr.Dataset:
+    """Clouds need no sounding: a standard atmosphere serves where the station's settings leave none."""
+    air = scene.air(name)
+    if np.isfinite(air["molecular_backscatter"].values).all():
+        return air
+    needed = ["molecular_backscatter", "molecular_extinction", "temperature"]
+    return air[needed].fillna(molecular(scene.altitude, scene.wavelength(name))[needed])
 
 
 def profile_mask(scene: "Scene") -> xr.Dataset:
@@ -73,7 +92,7 @@ def profile_mask(scene: "Scene") -> xr.Dataset:
         profiles = scene.binned.profiles(name)
         found = cloud_mask(
             profiles if len(open_rows) == len(mask) else profiles.isel(time=open_rows),
-            scene.air(name),
+            _air(scene, name),
             settings=settings.clouds,
             latitude=settings.station.latitude,
             slots=scene.profile_slot[open_rows],
@@ -133,12 +152,12 @@ def _quicklook(scene: "Scene") -> xr.Dataset:
     for name in _present(scene)[:1]:
         signal = scene.fine_signal(name)
         result["signal"] = signal["signal"].variable
-        if name == mask_signals(scene.settings)[0]:
+        if name == cloud_signals(scene.settings)[0]:
             result.attrs["wavelength"] = signal.attrs["wavelength"]
     return result
 
 
 def recipes(settings: Settings, earlier: Recipes) -> Recipes:
-    if not mask_signals(settings):
+    if not cloud_signals(settings):
         return {}
     return {"clouds": Recipe(_clouds), "quicklook": Recipe(_quicklook, fine=True)}

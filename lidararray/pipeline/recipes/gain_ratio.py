@@ -36,9 +36,13 @@ def _seconds(times: np.ndarray) -> Floats:
 
 def _pair(scene: "Scene", keys: Signal) -> kernels.Pair | None:
     names = (keys.cross or "", other_signal(keys))
-    if not all(name in scene.binned.signals for name in names):
+    if not all(map(scene.has, names)):
         return None
-    cross, other = (scene.binned.profiles(name) for name in names)
+    every = np.arange(len(scene.profile_time))
+    cross, other = (
+        scene.binned.profiles(name) if name in scene.binned.signals else scene.average(name, every, scene.profile_time)
+        for name in names
+    )
     pair = as_pair(cross, other)
     usable = _same_unit(cross, other)
     return pair if usable.all() else pair._replace(cross=np.where(usable[:, None], pair.cross, np.nan))
@@ -50,7 +54,8 @@ def classify(scene: "Scene") -> Integers:
     measurement = declared.copy()
     rows = np.flatnonzero(declared == Measurement.SKY)
     for keys in scene.settings.signals.values():
-        pair = _pair(scene, keys) if keys.cross and keys.find_calibrations and len(rows) else None
+        sought = keys.cross and keys.find_calibrations and set(keys.parts()) <= set(scene.binned.signals)
+        pair = _pair(scene, keys) if sought and len(rows) > 1 else None
         if pair is not None:
             sky = kernels.Pair(pair[0][rows], pair[1][rows], pair[2][rows], pair[3][rows], pair.height)
             found = kernels.find_runs(sky, _seconds(scene.profile_time[rows]))
