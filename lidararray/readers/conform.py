@@ -68,7 +68,7 @@ def conform(dataset: xr.Dataset) -> xr.Dataset:
         if name not in dataset.variables:
             raise InputError(f'The raw Dataset lacks "{name}": {meaning}. Add it with assign_coords.')
     channels = {name: _values(dataset, name, ("channel",)) for name in ON_CHANNEL if name in dataset.variables}
-    channels["channel"] = _ids(dataset)
+    channels["channel"] = np.array(_ids(dataset))
     profiles = {
         name: _values(
             dataset, name, ("time", "channel") if name in PER_CHANNEL else OTHER_DIMENSIONS.get(name, ("time",))

@@ -48,7 +48,7 @@ def read_files(paths: Iterable[str | os.PathLike[str]]) -> tuple[list[Part], lis
     parts: list[Part] = []
     errors: list[ReadError] = []
     licel_files: dict[tuple[Channel, ...], list[Header]] = {}
-    for path in map(os.fspath, paths):
+    for path in [os.fspath(given) for given in paths]:
         for source in sources(path):
             result = source if isinstance(source, ReadError) else _read_or_scan(source)
             if isinstance(result, Header):

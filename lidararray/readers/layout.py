@@ -24,8 +24,8 @@ OTHER_DIMENSIONS = {"raw_uncertainty": ("time", "channel", "bin"), "instrument_c
 def raw_dataset(
     signal: NDArray[Any],
     bounds: NDArray[np.datetime64],
-    channels: Mapping[str, ArrayLike],
-    profiles: Mapping[str, ArrayLike],
+    channels: Mapping[str, Any],
+    profiles: Mapping[str, Any],
     attrs: Mapping[str, Any],
 ) -> xr.Dataset:
     """Label a signal on (time, channel, bin). Values in `channels` and `profiles` are broadcast and cast."""

@@ -42,7 +42,7 @@ def read(variable: netCDF4.Variable, index: tuple[int | slice, ...], axes: list[
     variable.set_always_mask(False)
     values = variable[index or ...]
     if np.ma.isMaskedArray(values) and values.dtype.kind in "iuf":
-        values = values.astype(values.dtype if values.dtype.kind == "f" else float, copy=False).filled(np.nan)
+        values = np.ma.filled(values if values.dtype.kind == "f" else values.astype(float), np.nan)
     values = np.asarray(values)
     return np.asarray(values.transpose(axes) if axes else values, values.dtype.newbyteorder("="), order="C")
 

@@ -98,7 +98,7 @@ def _channels(file: NetCdf, signal: NDArray[np.float64], volts: NDArray[np.float
     first = np.nan_to_num(np.where(np.isnan(first) & pretrigger, background_end + 1, first))
     # The delay runs from the pulse to the middle of the first bin.
     delay = np.nan_to_num(0.5 - _by_channel(file, "Trigger_Delay", count) * METRES_PER_NANOSECOND / width)
-    recorded = np.isfinite(signal).any(axis=0)
+    recorded = np.isfinite(signal).sum(axis=0) > 0
     return {
         "channel": np.array(ids),
         "wavelength": _by_channel(file, "Detected_Wavelength", count, 0),
