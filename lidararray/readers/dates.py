@@ -40,6 +40,11 @@ def is_date(text: str) -> bool:
     return _fields(text) is not None
 
 
+def lacks_clock(text: str) -> bool:
+    fields = _fields(text)
+    return fields is not None and not fields["hour"]
+
+
 def moment(year: int, month: int, day: int, hour: int = 0, minute: int = 0, second: int = 0) -> int:
     """Seconds since 1970. Raises ValueError for a time that does not exist."""
     if not YEARS[0] <= year <= YEARS[1]:

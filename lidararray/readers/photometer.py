@@ -9,9 +9,10 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ..errors import ReadError
+from .auxiliary import is_netcdf, named_source, read_netcdf, seconds, values
 from .columns import MISSING_NUMBERS, parse_table, words
-from .dates import is_date, read_times
-from .labelled import is_netcdf, opened, seconds, values
+from .dates import is_date, lacks_clock, read_times
+from .netcdf import NetCdf
 from .text import read_text
 
 Array = NDArray[np.float64]
@@ -33,7 +34,8 @@ def read_photometer(path: str | PathLike[str], name: str | None = None) -> xr.Da
     Ångström exponents only, as PREDE-POM has, gives no wavelengths.
     """
     file = name or str(path)
-    times, depths, angstrom, attrs = (_netcdf if is_netcdf(path, file) else _table)(Path(path), file)
+    source = named_source(path, file)
+    times, depths, angstrom, attrs = read_netcdf(source, _netcdf) if is_netcdf(source) else _table(Path(path), file)
     depths = {wavelength: depth for wavelength, depth in sorted(depths.items()) if np.isfinite(depth).any()}
     if not depths and (angstrom is None or not np.isfinite(angstrom).any()):
         raise ReadError(
@@ -42,9 +44,7 @@ def read_photometer(path: str | PathLike[str], name: str | None = None) -> xr.Da
         )
     wavelengths, depth = np.array(list(depths), float), np.reshape(list(depths.values()), (-1, len(times))).T
     if (wrong := (depth < -0.5) | (depth > 20)).any():
-        raise ReadError(
-            f"{file}: {depth[wrong][0]:g} is no optical depth. Correct it, or mark it as missing with -999."
-        )
+        raise ReadError(f"{file}: {depth[wrong][0]:g} is no optical depth. Correct it, or mark it missing with -999.")
     if angstrom is None:
         angstrom = _fitted_angstrom(wavelengths, depth)
     known = np.flatnonzero(np.isfinite(times))
@@ -111,7 +111,7 @@ def _table(path: Path, file: str) -> Contents:
             f"{file}: no column is named date or time. Supply AERONET's version 3 AOD file with its header."
         )
     date = next((i for i in stamps if is_date(table.cells[i][0])), stamps[0])
-    clock = next((i for i in stamps if i != date), None) if is_date(f"{table.cells[date][0]} 00:00") else None
+    clock = next((i for i in stamps if i != date), None) if lacks_clock(table.cells[date][0]) else None
     if re.search(r"(daily|monthly) averages", text[:2000], re.IGNORECASE):
         raise ReadError(f'{file}: it holds daily or monthly averages, which match no lidar slot. Fetch "All Points".')
     times = read_times(table, date, clock)
@@ -139,31 +139,23 @@ def _wavelength(nominal: int, micrometres: Array) -> float:
     return round(float(np.median(stated)) * 1000, 2) if stated.size else float(nominal)
 
 
-def _netcdf(path: Path, file: str) -> Contents:
-    with opened(path, file) as dataset:
-        variables = {str(name): variable for name, variable in dataset.variables.items()}
-        time = next((variables[name] for name in ("jd_AOD", "DATETIME", "time") if name in variables), None)
-        if time is None or time.ndim != 1:
-            raise ReadError(f"{file}: it has no times (jd_AOD or DATETIME), so it is no CIMEL or PREDE-POM file.")
+def _netcdf(file: NetCdf) -> Contents:
+    time = file.first("jd_AOD", "DATETIME", "time")
+    if not file.has(time):
+        raise file.source.error("it has no times (jd_AOD or DATETIME), so it is no CIMEL or PREDE-POM file.")
+    times = seconds(file, time).ravel()
 
-        def series(variable: xr.Variable) -> Array:
-            numbers = values(variable, file).reshape(time.shape)
-            # These files declare their fill value globally, or not at all.
-            return np.where(np.isin(numbers.round(2), MISSING_NUMBERS), np.nan, numbers)
+    def series(name: str) -> Array:
+        numbers = values(file, name).values.reshape(times.shape)
+        # These files declare their fill value globally, or not at all.
+        return np.where(np.isin(numbers.round(2), MISSING_NUMBERS), np.nan, numbers)
 
-        depths = {
-            _wavelength(int(match[1]), np.atleast_1d(variable.attrs.get("exact_wav", [])).astype(float)): series(
-                variable
-            )
-            for name, variable in variables.items()
-            if (match := _DEPTH.fullmatch(name))
-        }
-        angstrom = next((series(variable) for name, variable in variables.items() if _ANGSTROM.fullmatch(name)), None)
-        times = np.where(np.isnan(series(time)), np.nan, seconds(time, file))
-        stated = {"site": "Location", "level": "Level"}
-        return (
-            times,
-            depths,
-            angstrom,
-            {key: str(dataset.attrs[old]) for key, old in stated.items() if old in dataset.attrs},
-        )
+    depths = {
+        _wavelength(int(match[1]), np.array([file.stated("exact_wav", name)])): series(name)
+        for name in file.variables
+        if (match := _DEPTH.fullmatch(name))
+    }
+    angstrom = next((series(name) for name in file.variables if _ANGSTROM.fullmatch(name)), None)
+    stated = {"site": file.text("Location"), "level": file.text("Level")}
+    times = np.where(np.isnan(series(time)), np.nan, times)
+    return times, depths, angstrom, {key: value for key, value in stated.items() if value}

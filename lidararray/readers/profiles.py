@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from ..errors import InputError, ReadError, choices
 from ..variables import describe
 from ..variables.flags import Status
-from .labelled import MAX_VALUES
+from .auxiliary import MAX_VALUES
 from .profile_files import EARLINET_NAMES, Array, Profile, read_profile_file
 from .search import find_files
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...errors import ReadError
 from ...station.surroundings import Columns
-from ..labelled import is_netcdf, signature
+from ..auxiliary import is_netcdf, named_source, read_netcdf
 from ..text import read_text
 from .listings import is_gdas, is_wyoming, read_gdas, read_wyoming
 from .models import read_model
@@ -38,9 +38,10 @@ def read_air(
 
 
 def _parse(path: Path, file: str, place: Place, columns: Columns) -> list[AirProfile]:
-    if is_netcdf(path, file):
-        return read_model(path, file, place)
-    if signature(path, file) == b"GRIB":
+    source = named_source(path, file)
+    if is_netcdf(source):
+        return read_netcdf(source, lambda opened: read_model(opened, place))
+    if source.head.startswith(b"GRIB"):
         raise ReadError(f"{file}: GRIB is not read. Download the data as NetCDF, or convert them with grib_to_netcdf.")
     text = read_text(path, file)
     if is_gdas(text):

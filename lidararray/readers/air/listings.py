@@ -14,7 +14,7 @@ from .profile import ZERO_CELSIUS, AirProfile, Place
 _TITLE = re.compile(r"(\d\d) ?(?:Z|UTC) (\d\d?) ([a-z]{3}) (\d{4})", re.IGNORECASE)
 _OBSERVED = re.compile(r"Observation time: *(\d\d)(\d\d)(\d\d)/(\d\d)(\d\d)", re.IGNORECASE)
 _HEADER = re.compile(r"PRES[ \t;,]+HGHT[ \t;,]+TEMP", re.IGNORECASE)
-_PROFILE_TIME = re.compile(r"Profile Time:" + r"[ \t;]+(\d{1,4})" * 5, re.IGNORECASE)
+_PROFILE_TIME = re.compile(r"Profile\WTime:" + r"[ \t;]+(\d{1,4})" * 5, re.IGNORECASE)
 _LEVEL = re.compile(r"\s*\d+[.,]\d(\s|$)")
 # A level that has been through a spreadsheet.
 _SEPARATED = re.compile(r"[\s;,]*(\d+(?:[.,]\d)?) *([;\t])|[\s,]*(\d+(?:\.\d)?)(,)(?= *-?\d*,)")

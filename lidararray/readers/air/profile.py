@@ -48,7 +48,7 @@ class AirProfile:
             top = int(altitude.argmax())
             if top > len(altitude) / 3 and (np.diff(altitude[: top + 1]) >= 0).mean() > 0.9:
                 falling = np.diff(altitude[top:]) <= 0
-                altitude = altitude[: top + 1] if falling.size and falling.mean() > 0.9 else altitude
+                altitude = altitude[: top + 1] if falling.size > 2 and falling.mean() > 0.9 else altitude
         levels = complete[np.unique(altitude, return_index=True)[1]]
         return replace(
             self, altitude=self.altitude[levels], pressure=self.pressure[levels], temperature=self.temperature[levels]

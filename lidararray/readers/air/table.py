@@ -11,7 +11,7 @@ from ...kernels import hydrostatics
 from ...kernels.hydrostatics import Array
 from ...station.surroundings import Columns
 from ..columns import Table, parse_table, words
-from ..dates import is_date, read_times
+from ..dates import is_date, lacks_clock, read_times
 from ..tables import HEIGHT_NAMES, TO_METRES, above_ground, stated_unit
 from .profile import TO_PASCAL, ZERO_CELSIUS, AirProfile, Place, possible_pressure
 
@@ -112,9 +112,8 @@ def _altitude_and_pressure(
 def _kelvin(temperature: Array, unit: str | None) -> Array:
     if unit == "F":
         return (temperature - 32) / 1.8 + ZERO_CELSIUS
-    return (
-        temperature if unit == "K" or (unit is None and np.nanmedian(temperature) > 130) else temperature + ZERO_CELSIUS
-    )
+    is_kelvin = unit == "K" if unit else (temperature > 130).sum() > (temperature[temperature != 0] < 130).sum()
+    return temperature if is_kelvin else temperature + ZERO_CELSIUS
 
 
 def _times(table: Table, columns: Columns) -> NDArray[np.int64] | None:
@@ -128,14 +127,8 @@ def _times(table: Table, columns: Columns) -> NDArray[np.int64] | None:
         return None
     if table.names and {"local", "lt", "lst"} & set(words(table.names[column])):
         raise ReadError(f"{table.file}: {table.label(column)} is local time. Convert it to UTC and rename it to time.")
-    date_only = (
-        is_date(f"{table.cells[column][0]} 00:00")
-        and len(table.cells[column][0]) != 10 * table.cells[column][0].isdigit()
-    )
-    clocks = [
-        i for i, cells in enumerate(table.cells) if i not in dated and i != column and (i in named or ":" in cells[0])
-    ]
-    clock = clocks[0] if date_only and clocks else None
+    others = [i for i, cells in enumerate(table.cells) if i not in (*dated, column) and (i in named or ":" in cells[0])]
+    clock = others[0] if others and lacks_clock(table.cells[column][0]) else None
     return read_times(table, column, clock, columns.date_order, f", or set date_order in {KEYS}")
 
 
