@@ -2,7 +2,8 @@
 
     python examples/layer_scores.py [FIRST_SEED] [DAYS]
 
-The truth is the simulator's. Klett assumes 50 sr whatever the aerosol has. The rules were developed on seeds below 1000.
+The truth is the simulator's. Klett assumes 50 sr whatever the aerosol has.
+The rules were developed on seeds below 1000.
 """
 
 import sys

@@ -22,8 +22,8 @@ SIGNIFICANT = 6.0
 # Aerosol of optical depth 1 and 40 sr returns 0.011/sr in all; an opaque water cloud returns 0.027/sr.
 MOST_AEROSOL_RETURN = 0.014
 OPAQUE_DEPTH = 2.0
-# Just above saturated cells, the signal falls by this factor only if they were a cloud.
-CLIFF = 5.0
+# Just above saturated cells, the signal falls by this factor, and by this backscatter, only if they were a cloud.
+CLIFF, CLIFF_BACKSCATTER = 5.0, 1.5e-5
 # Ice has 15 to 35 sr; dust and smoke have more than 40 sr.
 ICE_LIDAR_RATIO, SMOKE_LIDAR_RATIO = 35.0, 40.0
 # A passing cloud is this many times brighter than the sky was some minutes before and after.
@@ -56,9 +56,11 @@ def dense_cloud(sky: Sky, settings: Clouds) -> Booleans:
     sides = (side(sky.cells(120, 2), gap=sky.cells(180)) for side in (core.below, core.above))
     beside = np.fmin(*(side.mean(sky.backscatter, sky.noise)[0] for side in sides))
     sheet = (sky.height[brightest] > GROUND_M) & (peak > SHEET_CONTRAST * beside)
-    found = peak > settings.backscatter_per_m_sr * np.where(sheet, share, 1.0)
+    # Smoke grows denser towards the ultraviolet, and clouds do not.
+    threshold = settings.backscatter_per_m_sr * max(1.0, 532 / sky.wavelength)
+    found = peak > threshold * np.where(sheet, share, 1.0)
     opaque = runs.sum(members * (members > runs.spread(peak) / 5)) * sky.path * CLOUD_LIDAR_RATIO > OPAQUE_DEPTH
-    found |= opaque & (peak > 0.4 * settings.backscatter_per_m_sr)
+    found |= opaque & (peak > 0.4 * threshold)
 
     # No droplets survive this cold, and ice does not come in sheets of one cell: that is a spike in the electronics.
     spike = (runs.size * sky.step < 90) & (sky.temperature[sky.air_row[runs.row], runs.start] < KELVIN - 38)
@@ -77,7 +79,8 @@ def _saturating(sky: Sky) -> Spans:
     end = runs.between(np.maximum(runs.start, runs.stop - sky.cells(240)), runs.stop + 1)
     after = end.above(sky.cells(500), gap=sky.cells(120) - 1)
     brightest = after.max(np.maximum(after.take(sky.ratio), 2 * after.take(sky.noise)))
-    return end[end.max(end.take(sky.ratio)) > CLIFF * brightest]
+    cliff = np.maximum(CLIFF, CLIFF_BACKSCATTER / sky.molecular[end.row, end.start])
+    return end[end.max(end.take(sky.ratio)) > cliff * brightest]
 
 
 def _stands_out(sky: Sky, runs: Spans) -> Booleans:
@@ -145,13 +148,13 @@ def faint_cloud(sky: Sky, dense: Booleans, settings: Clouds, highest_base: float
     celsius = sky.air(layers, sky.temperature) - KELVIN
     with np.errstate(invalid="ignore", divide="ignore"):
         middle = layers.sum(celsius * backscatter) * sky.path / returned
-        least_ratio, most_ratio = _lidar_ratio_limits(sky, layers, ratio, molecular)
+        least_ratio, most_ratio = _lidar_ratio_limits(sky, layers, ratio, molecular, peak < EDGE)
 
     closed = layers.stop < layers.cells - sky.cells(500, 2)
     real = (_rises(sky, layers) | (closed & _ends(sky, layers, ratio))) & _above_baseline(sky, layers)
     cold = (middle < settings.cirrus_temperature_c) & (sky.height[layers.stop - 1] > settings.cirrus_base_m)
     smoke = cold & (least_ratio > SMOKE_LIDAR_RATIO)
-    icy = (middle < -10) & (peak > EDGE) & (most_ratio < ICE_LIDAR_RATIO)
+    icy = (middle < -10) & (peak > 0.3 * EDGE) & (most_ratio < ICE_LIDAR_RATIO)
     bright = (returned > MOST_AEROSOL_RETURN) & (peak > 2 * EDGE)
     found = real & ((cold & ~smoke) | icy | bright)
 
@@ -188,7 +191,9 @@ def _above_baseline(sky: Sky, layers: Spans) -> Booleans:
     return surplus[0] - baseline > 4.5 * errors[0]
 
 
-def _lidar_ratio_limits(sky: Sky, layers: Spans, ratio: Floats, molecular: Floats) -> tuple[Floats, Floats]:
+def _lidar_ratio_limits(
+    sky: Sky, layers: Spans, ratio: Floats, molecular: Floats, weak: Booleans
+) -> tuple[Floats, Floats]:
     """The light that a layer takes over twice the light that it returns, from the air below and above."""
     below, below_error = sky.mean(layers.below(sky.cells(900, 3), gap=1))
     above, above_error = sky.mean(layers.above(sky.cells(1500, 3), gap=1))
@@ -204,4 +209,4 @@ def _lidar_ratio_limits(sky: Sky, layers: Spans, ratio: Floats, molecular: Float
     sinking = (further + 3 * further_error < 0.7 * (above - 2 * above_error)) | (above < -3 * above_error)
     sinking |= further < -3 * further_error
     least = np.where(sinking, np.nan, below * (1 - unclean) - above - margin)
-    return least / returned, (below - darkest + margin) / returned
+    return least / returned, (below - darkest * (1 - unclean * weak) + margin) / returned

@@ -100,6 +100,7 @@ def _sky(signal: xr.Dataset, air: xr.Dataset, slots: Integers | None) -> tuple[S
         path=path,
         overlap=int(partial[-1]) + 1 if len(partial) else 0,
         constant=1.0 if signal.attrs.get("calibrated") else np.inf,
+        wavelength=float(air.attrs.get("wavelength") or signal.attrs.get("wavelength", 532)),
     )
     return sky, saturated
 

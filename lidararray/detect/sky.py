@@ -30,6 +30,7 @@ class Sky:
     path: float
     overlap: int
     constant: float
+    wavelength: float
 
     def cells(self, metres: float, least: int = 1) -> int:
         return max(least, round(metres / self.step))
@@ -97,14 +98,15 @@ def background_noise(signal: Floats, height: Floats) -> Floats:
 def with_saturated_cells(signal: Floats, saturated: Booleans, height: Floats, ceiling: Floats) -> Floats:
     """A saturated cell received at least as much light as the brightest one that was not.
 
-    `ceiling` is each profile's signal over height² at which the recorder saturates, or NaN. One bin that reaches it
-    spoils a whole cell, whose mean may then be much lower.
+    `ceiling` is each profile's signal over height² at which the recorder saturates, or NaN. Perhaps only a cell's
+    lowest bin reached it.
     """
     rows = np.flatnonzero(saturated.any(axis=1))
     if not len(rows):
         return signal
     brightest = np.fmax.reduce(np.where(saturated[rows], np.nan, signal[rows]) / height**2, axis=1)
-    brightest = np.fmax(brightest, np.where(ceiling < np.inf, ceiling, np.nan)[rows] / 4)
+    brightest = np.fmax(brightest, np.where(ceiling < np.inf, ceiling, np.nan)[rows])
+    bottom = np.maximum(height - (height[1] - height[0]) / 2, height / 3)
     filled = signal.copy()
-    filled[rows] = np.where(saturated[rows], brightest[:, None] * height**2, signal[rows])
+    filled[rows] = np.where(saturated[rows], brightest[:, None] * bottom**2, signal[rows])
     return filled
