@@ -8,8 +8,7 @@ never pass. The windows that pass are ranked by the relative error that their ca
 import numpy as np
 
 from .calibration import Ratio, Window, window_weights
-from .compiled import Booleans, Floats, kernel
-from .rows import rows
+from .compiled import Booleans, Floats, Integers, kernel
 from .scatter import box_mean
 
 BLOCK = 240.0  # m
@@ -17,18 +16,25 @@ BLOCK = 240.0  # m
 ROUGHNESS, DRIFT = 0.005, 2e-5
 # A run of blocks stands out when its deviations, in σ and less ALLOWANCE each, add up to ALARM (Page's CUSUM).
 ALLOWANCE, ALARM = 0.75, 4.0
-# The air this far (m) above a window must not return less than the window does, unless a layer explains it.
-REACH, HIGHEST_LIDAR_RATIO = 4000.0, 100.0
-# A window that ends below this height (m) may lie in the haze under a cloud: the beam must be seen to go on.
-LOW, LEAST_TRANSMISSION = 5000.0, 0.5
+# The air this far (m) above a window, or above the last layer, must not return less than particles can explain.
+REACH = 4000.0
+# Lidar ratios (sr): the least and the greatest of aerosol, a typical one, and the greatest of a cirrus.
+LEAST_RATIO, GREATEST_RATIO, TYPICAL_RATIO, CIRRUS_RATIO = 15.0, 100.0, 50.0, 60.0
+# A window that ends below this height (m) may well lie in haze. It must be this deep, its slope must be known this
+# well (1/m), and the beam must be seen to go on.
+LOW, LOW_DEPTH, LOW_SLOPE_ERROR, LEAST_TRANSMISSION = 5000.0, 1400.0, 3e-5, 0.5
 # Behind an optical depth above about 1, a faint baseline error looks like air, so the window must be this precise.
 PRECISE = 0.04
-# The backscatter that may hide in a window that passes: its value at the ground and its scale height.
+# Faint aerosol is expected with this backscatter at the ground and this scale height (m).
 HIDDEN_BACKSCATTER, HIDDEN_HEIGHT = 1e-6, 1500.0
+# A test that could miss more backscatter than EARLINET's bound on its error proves nothing.
+MOST_HIDDEN = 5e-7
 # Backscatter above this height (m) and value is a cirrus. An elastic retrieval through it is off by about this much.
 CIRRUS_HEIGHT, CIRRUS_BACKSCATTER, CIRRUS_ERROR = 6000.0, 3e-6, 0.1
 # The overlap may be incomplete up to here (m), whatever is stated.
 NEAR = 2000.0
+# The rows of the table that describes one profile's blocks.
+RATIO, VARIANCE, COMMON, SIGMA, FREE, CLOUD, AIR, WEIGHT, PATH, HEIGHT = range(10)
 
 
 def rayleigh_window(
@@ -58,15 +64,20 @@ def rayleigh_window(
     air, centres = blocks(molecular_backscatter), blocks(height)
     cloudy = blocks(cloud) > 0
     allowed = (blocks(usable) == 1) & (box_mean(cloudy.astype(float), 1) == 0)
-    shared = [rows(values, shape) for values in (allowed, cloudy, air, window_weights(air), secant * size * step)]
+    shared = (allowed, cloudy, air, window_weights(air), secant * size * step, centres)
     errors = np.empty((len(ratios), int(np.prod(shape[:-1])), spans.size, shape[-1]))
+    table = np.empty((*shape[:-1], HEIGHT + 1, shape[-1]))
     for index, ratio in enumerate(ratios):
         value = blocks(ratio.value)
         variance = _block_variance(value, blocks(ratio.variance) / size, allowed)
-        own = [rows(values, shape) for values in (value, variance, blocks(ratio.common))]
-        _rank(*own, *shared, centres, spans, max_error, index == 0, len(ratios) == 1, errors[index])
+        sigma = np.sqrt(variance + (ROUGHNESS * value) ** 2)
+        for row, values in enumerate((value, variance, blocks(ratio.common), sigma, *shared)):
+            table[..., row, :] = values
+        _rank(table.reshape(-1, *table.shape[-2:]), spans, max_error, index == 0, len(ratios) == 1, errors[index])
 
-    total = errors.sum(0).reshape(*shape[:-1], -1)
+    depths = spans[:, None] * size * step
+    shallow = (centres + depths < LOW) & (depths < min(LOW_DEPTH, depths.max()))
+    total = np.where(shallow, np.nan, errors.sum(0)).reshape(*shape[:-1], -1)
     span, start = np.divmod(np.where(np.isfinite(total), total, np.inf).argmin(-1)[..., None], shape[-1])
     window = Window(start * size, (start + spans[span]) * size)
     return window.where(np.isfinite(total).any(-1, keepdims=True)), ~np.isnan(total).all(-1, keepdims=True)
@@ -84,81 +95,68 @@ def _block_variance(value: Floats, variance: Floats, allowed: Booleans) -> Float
 
 
 @kernel
-def _rank(
-    values: Floats,
-    variances: Floats,
-    commons: Floats,
-    allowed: Floats,
-    cloudy: Floats,
-    airs: Floats,
-    weights: Floats,
-    paths: Floats,
-    height: Floats,
-    spans: Floats,
-    max_error: float,
-    elastic: bool,
-    alone: bool,
-    out: Floats,
-) -> None:
+def _rank(tables: Floats, spans: Integers, max_error: float, elastic: bool, alone: bool, out: Floats) -> None:
     """The squared error expected of each (profile, span, first block): NaN if too noisy, infinite if it is not air."""
-    blocks = len(height)
-    sigma, hidden = np.empty(blocks), np.exp(-height / HIDDEN_HEIGHT)
-    for p in range(out.shape[0]):
-        r, variance, common = values[p % len(values)], variances[p % len(variances)], commons[p % len(commons)]
-        free, cloud, air = allowed[p % len(allowed)], cloudy[p % len(cloudy)], airs[p % len(airs)]
-        weight, path = weights[p % len(weights)], paths[p % len(paths)]
+    blocks = tables.shape[2]
+    hidden = np.empty(blocks)
+    for p in range(len(tables)):
+        t = tables[p]
         # The ratio rises until the overlap is complete, so it is compared only from its first peak on.
         peak = 0
         for j in range(blocks):
-            sigma[j] = np.sqrt(variance[j] + (ROUGHNESS * r[j]) ** 2)
-            if (height[j] <= NEAR and not r[j] <= r[peak]) or (j == peak + 1 and r[j] > 1.02 * r[peak]):
+            hidden[j] = HIDDEN_BACKSCATTER * np.exp(-t[HEIGHT, j] / HIDDEN_HEIGHT) / t[AIR, j]
+            near = t[HEIGHT, j] <= NEAR and not t[RATIO, j] <= t[RATIO, peak]
+            if near or (j == peak + 1 and t[RATIO, j] > 1.02 * t[RATIO, peak]):
                 peak = j
         for start in range(blocks):
             stop, total, level, noise, shift, centre, risk = start, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
             for k in range(len(spans)):
-                while stop < blocks and stop < start + spans[k] and free[stop] > 0:
-                    u = weight[stop]
-                    total, level, centre = total + u, level + u * r[stop], centre + u * height[stop]
-                    noise, shift = noise + u * u * variance[stop], shift + u * common[stop]
-                    risk += u * HIDDEN_BACKSCATTER * hidden[stop] / air[stop]
+                while stop < blocks and stop < start + spans[k] and t[FREE, stop] > 0:
+                    u = t[WEIGHT, stop]
+                    total, level, centre = total + u, level + u * t[RATIO, stop], centre + u * t[HEIGHT, stop]
+                    noise, shift = noise + u * u * t[VARIANCE, stop], shift + u * t[COMMON, stop]
+                    risk += u * hidden[stop]
                     stop += 1
                 error = np.sqrt(noise + shift * shift) / level
                 out[p, k, start] = np.nan
                 if stop < start + spans[k] or not (level > 0 and error <= max_error):
                     continue
-                cost = _misfit(r, sigma, common, height, max(start - 1, 0), min(stop + 1, blocks), start, stop)
+                cost, mean, middle = _misfit(t, start, stop, elastic), level / total, centre / total
                 if elastic and cost < np.inf:
-                    mean, middle = level / total, centre / total
-                    cost += _from_below(
-                        r, sigma, common, air, path, cloud, height, peak, start, mean, error, middle, alone
-                    )
-                    cost += _from_above(r, sigma, common, air, path, height, stop, mean, error, middle)
-                    # The molecular profile is less sure far from the aerosol, and a narrow window averages less of it.
-                    cost += (risk / total) ** 2 + (5e-7 * middle) ** 2 + 4 * ROUGHNESS**2 / spans[k]
+                    cost += _from_above(t, stop, mean, error, middle)
+                if elastic and cost < np.inf:
+                    cost += _from_below(t, peak, start, mean, error, middle, alone)
+                    # Low down there may be aerosol; high up, the molecular profile is off by 0.05 % a kilometre.
+                    cost += (risk / total) ** 2 + (5e-7 * middle) ** 2
                 out[p, k, start] = cost + error * error
 
 
 @kernel
-def _misfit(
-    r: Floats, sigma: Floats, common: Floats, height: Floats, low: int, high: int, start: int, stop: int
-) -> float:
+def _misfit(t: Floats, start: int, stop: int, elastic: bool) -> float:
     """Test the window, with a guard block on either side, for a slope, for scatter and for a layer."""
-    low, high = (low if np.isfinite(r[low]) else start), (high if np.isfinite(r[high - 1]) else stop)
+    low = start - 1 if start > 0 and np.isfinite(t[SIGMA, start - 1]) else start
+    high = stop + 1 if stop < t.shape[1] and np.isfinite(t[SIGMA, stop]) else stop
     count = mean = centre = square = product = shift = tilt = 0.0
     for j in range(low, high):
-        w, x = 1 / sigma[j] ** 2, height[j] - height[start]
-        count, mean, centre, square = count + w, mean + w * r[j], centre + w * x, square + w * x * x
-        product, shift, tilt = product + w * x * r[j], shift + w * common[j], tilt + w * x * common[j]
+        w, x = 1 / t[SIGMA, j] ** 2, t[HEIGHT, j] - t[HEIGHT, start]
+        count, mean, centre, square = count + w, mean + w * t[RATIO, j], centre + w * x, square + w * x * x
+        product, shift, tilt = product + w * x * t[RATIO, j], shift + w * t[COMMON, j], tilt + w * x * t[COMMON, j]
     mean, centre = mean / count, centre / count
     spread = square - count * centre * centre
     slope = (product - count * centre * mean) / spread / mean
     slope_error = np.sqrt(1 / spread + ((tilt - centre * shift) / spread) ** 2) / mean
+    # Particles tilt the ratio, by their extinction and by thinning out: this much for a backscatter ratio of 2.
+    sensitivity = 2 * TYPICAL_RATIO * t[AIR, start] + 1 / HIDDEN_HEIGHT
+    if elastic and 2.5 * slope_error / sensitivity * t[AIR, start] > MOST_HIDDEN:
+        return np.nan
+    if elastic and t[HEIGHT, stop - 1] < LOW and slope_error > LOW_SLOPE_ERROR:
+        return np.nan
     if not abs(slope) <= DRIFT + 2.5 * slope_error:
         return np.inf
     allowed = min(max(slope, -DRIFT), DRIFT)
     chi_square = run = 0.0
     for j in range(low, high):
-        residual = (r[j] - mean * (1 + allowed * (height[j] - height[start] - centre))) / sigma[j]
+        residual = (t[RATIO, j] - mean * (1 + allowed * (t[HEIGHT, j] - t[HEIGHT, start] - centre))) / t[SIGMA, j]
         chi_square += residual * residual
         run = max(0.0, run + residual - ALLOWANCE)
         if run > ALARM:
@@ -166,73 +164,55 @@ def _misfit(
     freedom = high - low - 1
     if chi_square > freedom + 3.5 * np.sqrt(2.0 * freedom) + 2:
         return np.inf
-    return (max(0.0, abs(slope) - 2 * slope_error) * HIDDEN_HEIGHT) ** 2
+    return (max(slope_error, abs(slope) - slope_error) / sensitivity) ** 2
 
 
 @kernel
-def _from_below(
-    r: Floats,
-    sigma: Floats,
-    common: Floats,
-    air: Floats,
-    path: Floats,
-    cloud: Floats,
-    height: Floats,
-    peak: int,
-    start: int,
-    level: float,
-    error: float,
-    middle: float,
-    alone: bool,
-) -> float:
-    """No air below a clean window returns less than the window does."""
-    run = load = cost = 0.0
+def _from_below(t: Floats, peak: int, start: int, level: float, error: float, middle: float, alone: bool) -> float:
+    """All air below a clean window returns more than the window does, by at least the loss in the layers between."""
+    run = cost = 0.0
+    gain = 1.0
     for j in range(start - 1, -1, -1):
-        excess = (r[j] / level - 1) * air[j]
-        if alone and (cloud[j] > 0 or (height[j] > CIRRUS_HEIGHT and excess > CIRRUS_BACKSCATTER)):
+        excess = (t[RATIO, j] / level - gain) * t[AIR, j]
+        cloud = t[CLOUD, j] > 0 or (t[HEIGHT, j] > CIRRUS_HEIGHT and excess > CIRRUS_BACKSCATTER)
+        if alone and cloud:
             cost = CIRRUS_ERROR**2
-        if excess > 0:
-            load += excess * path[j]
-        if j >= peak and np.isfinite(excess):
-            least = level * (1 - 2 * error - 0.75 * DRIFT * (middle - height[j])) - 2 * abs(common[j])
-            run = max(0.0, run + (least - r[j]) / sigma[j] - ALLOWANCE)
+        if not np.isfinite(excess):
+            continue
+        if j >= peak:
+            least = level * gain * (1 - 2 * error - 0.75 * DRIFT * (middle - t[HEIGHT, j])) - 2 * abs(t[COMMON, j])
+            run = max(0.0, run + (least - t[RATIO, j]) / t[SIGMA, j] - ALLOWANCE)
             if run > ALARM:
                 return np.inf
-    # With a lidar ratio S, the two-way transmission up to the window is 1 / (1 + 2 S load).
-    return np.inf if error > PRECISE and 1 + 2 * 20 * load > np.exp(2.0) else cost
+        # Ice plates mirror the beam, so a cloud may dim it hardly at all.
+        if excess > 0 and not cloud:
+            gain += 2 * LEAST_RATIO * excess * t[PATH, j]
+    return np.nan if error > PRECISE and gain > np.exp(1.5) else cost
 
 
 @kernel
-def _from_above(
-    r: Floats,
-    sigma: Floats,
-    common: Floats,
-    air: Floats,
-    path: Floats,
-    height: Floats,
-    stop: int,
-    level: float,
-    error: float,
-    middle: float,
-) -> float:
+def _from_above(t: Floats, stop: int, level: float, error: float, middle: float) -> float:
     """Inside a smooth layer the ratio can be flat, but it then falls at the layer's top with nothing to dim it."""
-    top = height[stop - 1]
-    floor = LEAST_TRANSMISSION if top < LOW else 0.0
+    last = t[HEIGHT, stop - 1]
+    floor = LEAST_TRANSMISSION if last < LOW else 0.0
     passed, run, count, deficit = 1.0, 0.0, 0.0, 0.0
-    for j in range(stop, len(r)):
-        if height[j] > top + REACH:
+    for j in range(stop, t.shape[1]):
+        ratio, sigma, height = t[RATIO, j], t[SIGMA, j], t[HEIGHT, j]
+        if height > last + REACH:
             break
-        if not np.isfinite(r[j] + sigma[j]):
+        if not np.isfinite(sigma):
             passed = floor
             continue
-        excess = max(0.0, (r[j] - 2 * sigma[j]) / level - passed)
-        passed = max(floor, passed - 2 * HIGHEST_LIDAR_RATIO * excess * air[j] * path[j])
-        expected = level * passed - 2 * abs(common[j])
-        least = expected - level * (2 * error + DRIFT * (height[j] - middle))
-        run = max(0.0, run + (least - r[j]) / sigma[j] - ALLOWANCE)
+        excess = max(0.0, (ratio - 2 * sigma) / level - passed) * t[AIR, j]
+        if ratio - 4 * sigma > 1.5 * level:
+            last = height
+        cirrus = height > CIRRUS_HEIGHT and excess > CIRRUS_BACKSCATTER / 3
+        passed = max(floor, passed - 2 * (CIRRUS_RATIO if cirrus else GREATEST_RATIO) * excess * t[PATH, j])
+        expected = level * passed - 2 * abs(t[COMMON, j])
+        run = max(0.0, run + (expected - level * (2 * error + DRIFT * (height - middle)) - ratio) / sigma - ALLOWANCE)
         if run > ALARM:
             return np.inf
-        count, deficit = count + 1 / sigma[j] ** 2, deficit + (expected - r[j]) / sigma[j] ** 2
+        count, deficit = count + 1 / sigma**2, deficit + (expected - ratio) / sigma**2
     if not 0 < count < np.inf:
         return 0.0
     return max(0.0, deficit / count / level - 2 * np.sqrt(error**2 + 1 / (count * level**2))) ** 2

@@ -108,6 +108,7 @@ def _empty(values: Floats) -> Booleans:
 def calibration_status(plan: Plan, fields: Fields, window: Window, status: Integers, error: Floats) -> Integers:
     """Refuse a window whose calibration, with this relative `error`, has failed."""
     failed = (status == Status.GOOD) & ~(np.abs(error) <= MAX_CALIBRATION_ERROR)
+    status = np.broadcast_to(status, failed.shape)
     if failed.any():
         inside = window.cells(plan.altitude.size)
         unknown = sum(fields[name] for name in plan.signals) + reference_backscatter(fields)
