@@ -10,7 +10,7 @@ from .derived import Angstrom, Merged
 from .detection import Clouds, Layers
 from .elda import Elastic, Raman
 from .instrument import Channel, Signal
-from .las import Attenuated, Calibration, Layered, Photometer
+from .las import Attenuated, Calibration, Layered, Photometer, Transmittance
 from .section import Section
 from .site import Grid, Site
 from .surroundings import Atmosphere, Credits
@@ -30,6 +30,7 @@ class Settings(Section):
     clouds: Clouds = Clouds()
     layers: Layers = Layers()
     calibration: Calibration = Calibration()
+    transmittance: Transmittance = Transmittance()
     photometer: Photometer = Photometer()
     credits: Credits = Credits()
 

@@ -72,6 +72,7 @@ class Measurement(IntEnum):
     DARK = 1
     PLUS45 = 2
     MINUS45 = 3
+    TURNING = 4
 
 
 # The `source` dimension: what can be systematically wrong.

@@ -1,0 +1,174 @@
+"""Zarr version 3 arrays whose chunks are read and written whole.
+
+Going through zarr-python costs 2 ms a chunk, and a day has hundreds. The codecs are its own, and it reads all of this.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numcodecs import Blosc, VLenUTF8, blosc
+from numpy.typing import NDArray
+
+from ..errors import ArchiveError
+from .folder import Folder, to_json
+
+METADATA = "zarr.json"
+FORMAT_KEY = "lidararray_format"
+FORMAT = 1
+NOT_A_TIME = np.iinfo(np.int64).min
+TIME_UNITS = {"s": "seconds", "ms": "milliseconds", "ns": "nanoseconds"}
+BYTES_CODEC = {"name": "bytes", "configuration": {"endian": "little"}}
+
+# Dask brings the parallelism, and Blosc's own threads would make the bytes differ from run to run.
+blosc.use_threads = False
+_COMPRESSOR = Blosc("lz4", 5, Blosc.SHUFFLE)
+
+
+@dataclass(frozen=True)
+class ArraySpec:
+    """Only the first dimension is cut into chunks, of `rows` each. Times are whole numbers since 1970."""
+
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    rows: int
+    dtype: str
+    fill: int = 0
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def whole(cls, dims: tuple[str, ...], values: NDArray[Any], attrs: Mapping[str, Any]) -> "ArraySpec":
+        return cls(dims, values.shape, len(values) if values.ndim else 1, stored_type(values), attrs=attrs)
+
+    @classmethod
+    def from_metadata(cls, metadata: Mapping[str, Any]) -> "ArraySpec":
+        attrs, dtype, fill = dict(metadata["attributes"]), metadata["data_type"], metadata["fill_value"]
+        if attrs.pop("calendar", None):
+            unit = attrs.pop("units").split()[0]
+            dtype = f"datetime64[{next(short for short, name in TIME_UNITS.items() if name == unit)}]"
+        rows = (metadata["chunk_grid"]["configuration"]["chunk_shape"] or [1])[0]
+        whole_number = dtype.startswith(("int", "uint"))
+        dims = tuple(metadata["dimension_names"])
+        return cls(dims, tuple(metadata["shape"]), rows, dtype, fill if whole_number else 0, attrs)
+
+    @cached_property
+    def numpy_type(self) -> np.dtype[Any]:
+        return np.dtype(object if self.dtype == "string" else self.dtype)
+
+    @property
+    def chunk_shape(self) -> tuple[int, ...]:
+        return (self.rows, *self.shape[1:]) if self.shape else ()
+
+    def resized(self, length: int) -> "ArraySpec":
+        return replace(self, shape=(length, *self.shape[1:]))
+
+    def key(self, index: int) -> str:
+        return f"c.{index}" + ".0" * (len(self.shape) - 1) if self.shape else "c"
+
+    def blank(self, shape: tuple[int, ...] | None = None) -> NDArray[Any]:
+        fill = {"f": np.nan, "M": np.datetime64("NaT"), "O": ""}.get(self.numpy_type.kind, self.fill)
+        return np.full(self.chunk_shape if shape is None else shape, fill, self.numpy_type)
+
+    def padded(self, values: NDArray[Any]) -> NDArray[Any]:
+        if values.shape == self.chunk_shape:
+            return np.ascontiguousarray(values, self.numpy_type)
+        chunk = self.blank()
+        chunk[: len(values)] = values
+        return chunk
+
+    def encode(self, values: NDArray[Any]) -> bytes:
+        chunk = self.padded(values)
+        if self.dtype == "string":
+            return compress(np.frombuffer(VLenUTF8().encode(chunk.ravel()), np.uint8))
+        return compress(chunk.view(np.int64) if chunk.dtype.kind == "M" else chunk)
+
+    def decode(self, content: bytes) -> NDArray[Any]:
+        plain = blosc.decompress(content)
+        values = VLenUTF8().decode(plain) if self.dtype == "string" else np.frombuffer(plain, self.numpy_type)
+        return np.asarray(values).reshape(self.chunk_shape)
+
+    def codecs(self) -> list[dict[str, Any]]:
+        text = self.dtype == "string"
+        size = 1 if text else self.numpy_type.itemsize
+        options = {"cname": "lz4", "clevel": 5, "shuffle": "shuffle", "typesize": size, "blocksize": 0}
+        first = {"name": "vlen-utf8", "configuration": {}} if text else BYTES_CODEC
+        return [first, {"name": "blosc", "configuration": options}]
+
+    def metadata(self) -> dict[str, Any]:
+        kind, attrs = self.numpy_type.kind, dict(self.attrs)
+        if kind == "M":
+            unit = TIME_UNITS[np.datetime_data(self.numpy_type)[0]]
+            attrs |= {"units": f"{unit} since 1970-01-01", "calendar": "proleptic_gregorian"}
+        return {
+            "zarr_format": 3,
+            "node_type": "array",
+            "shape": list(self.shape),
+            "data_type": "int64" if kind == "M" else self.dtype,
+            "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(self.chunk_shape)}},
+            "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
+            "fill_value": {"f": "NaN", "M": NOT_A_TIME, "O": "", "b": False}.get(kind, self.fill),
+            "codecs": self.codecs(),
+            "attributes": attrs,
+            "dimension_names": list(self.dims),
+        }
+
+
+def stored_type(values: Any) -> str:
+    return "string" if values.dtype.kind in "OUST" else str(values.dtype.name)
+
+
+def compress(values: NDArray[Any]) -> bytes:
+    return bytes(_COMPRESSOR.encode(values))
+
+
+def group_metadata(attrs: Mapping[str, Any], members: Mapping[str, Any]) -> dict[str, Any]:
+    """A group, with the metadata of all that it holds consolidated into it."""
+    consolidated = {"kind": "inline", "must_understand": False, "metadata": dict(members)}
+    return {"zarr_format": 3, "node_type": "group", "attributes": dict(attrs), "consolidated_metadata": consolidated}
+
+
+def members(group: Mapping[str, Any]) -> dict[str, Any]:
+    return dict(group["consolidated_metadata"]["metadata"])
+
+
+def write_group(
+    folder: Folder, attrs: Mapping[str, Any], arrays: Mapping[str, Any], *, durable: bool = False
+) -> dict[str, Any]:
+    """Write the arrays' metadata where it differs, then the group's, which readers go by."""
+    keys = [f"{name}/{METADATA}" for name in arrays]
+    wanted = dict(zip(keys, map(to_json, arrays.values()), strict=True))
+    stored = dict(zip(keys, folder.read_all(keys), strict=True))
+    folder.write_all({key: content for key, content in wanted.items() if stored[key] != content})
+    content = to_json(group_metadata(attrs, arrays))
+    folder.update(METADATA, content, durable=durable)
+    return dict(folder.parse(METADATA, content))
+
+
+def write_root(store: Folder, groups: Mapping[str, Mapping[str, Any]], *, durable: bool = False) -> None:
+    flat: dict[str, Any] = {}
+    for name, group in groups.items():
+        flat[name] = group_metadata(group["attributes"], {})
+        flat |= {f"{name}/{array}": metadata for array, metadata in members(group).items()}
+    store.update(METADATA, to_json(group_metadata({FORMAT_KEY: FORMAT}, flat)), durable=durable)
+
+
+def read_groups(store: Folder) -> dict[str, dict[str, Any]]:
+    """The metadata of each group in a store."""
+    names = [name for name in store.names() if name != METADATA and not name.startswith(".")]
+    keys = [f"{name}/{METADATA}" for name in names]
+    found = zip(names, keys, store.read_all(keys), strict=True)
+    return {name: store.parse(key, content) for name, key, content in found if content is not None}
+
+
+def check_format(store: Folder) -> None:
+    root = store.read_json(METADATA)
+    version = FORMAT if root is None else root.get("attributes", {}).get(FORMAT_KEY)
+    if not isinstance(version, int):
+        raise ArchiveError(f"{store.url} is a Zarr store that lidararray did not write. Choose another archive.")
+    if version > FORMAT:
+        raise ArchiveError(
+            f"{store.url} has format version {version}, which is newer than this lidararray's, {FORMAT}. "
+            "Upgrade lidararray to use it."
+        )

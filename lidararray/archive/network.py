@@ -1,0 +1,157 @@
+"""Many stations' archives as one catalog, and one Dataset."""
+
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from ..errors import ArchiveError, InputError, choices
+from ..variables import VARIABLES, describe
+from .catalog import HERE, Entry, as_yaml, read_entries
+from .folder import Folder, LocalFolder, Location
+from .products import ProductStore
+
+# Files round the wavelength: 355 finds 354.7, and 1064 finds 1064.2.
+WAVELENGTH_TOLERANCE_NM = 1.0
+POSITION = ("latitude", "longitude", "station_altitude")
+
+
+def join_catalogs(archives: Iterable[Location], out: Location) -> "Network":
+    """Write one Intake catalog of many archives. Those on a disk are named by relative paths, so they move with it."""
+    folder, name = _split(out)
+    if not name.endswith((".yaml", ".yml")):
+        raise InputError(f"{out}: Intake opens a catalog by its ending. Name it, for example, network.yaml.")
+    if (existing := folder.read(name)) is not None and b"\n  stations:" not in existing:
+        raise InputError(f"{out} exists and is no network catalog. Choose another name.")
+    entries: dict[str, Entry] = {}
+    owners: dict[str, str] = {}
+    for root in map(Folder.at, archives):
+        for key, entry in read_entries(root).items():
+            station = entry.metadata.get("station")
+            if station is None:
+                raise ArchiveError(f"{root.url} has no station yet. Run `lidararray init`, then `process`.")
+            if owners.setdefault(station, root.url) != root.url:
+                raise InputError(f'{owners[station]} and {root.url} both have the station id "{station}". Change one.')
+            on_disk = isinstance(root, LocalFolder) and isinstance(folder, LocalFolder)
+            url = f"{HERE}/{os.path.relpath(entry.url, folder.url)}".replace(os.sep, "/") if on_disk else entry.url
+            entries[f"{station}/{key}"] = entry._replace(url=url)
+    if not entries:
+        raise InputError("No archives were given.")
+    folder.write(name, as_yaml(entries, {"stations": sorted(owners)}))
+    return open_network(out)
+
+
+def open_network(catalog: Location) -> "Network":
+    """Open a catalog that `lidararray catalog` wrote, or an archive's own."""
+    return Network(read_entries(*_split(catalog)))
+
+
+class Network(Mapping[str, dict[str, Any]]):
+    """A catalog's entries, each with its fields."""
+
+    def __init__(self, entries: Mapping[str, Entry]) -> None:
+        self._entries = dict(entries)
+
+    def __getitem__(self, name: str) -> dict[str, Any]:
+        return dict(self._entries[name].metadata)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._entries)
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def __repr__(self) -> str:
+        return f"<Network of {', '.join(self) or 'nothing'}>"
+
+    def search(
+        self,
+        *,
+        station: str | None = None,
+        product: str | None = None,
+        method: str | None = None,
+        wavelength: float | None = None,
+        start: Any = None,
+        end: Any = None,
+    ) -> "Network":
+        """The entries that match all that is given, and have data between the days `start` and `end`, both included."""
+        exact = {"station": station, "product": product, "method": method}
+
+        def matches(fields: Mapping[str, Any]) -> bool:
+            offsets = np.abs(np.array(fields.get("wavelength"), float) - (wavelength or 0))
+            return (
+                all(value is None or fields.get(key) == value for key, value in exact.items())
+                and (wavelength is None or bool((offsets <= WAVELENGTH_TOLERANCE_NM).any()))
+                and (start is None or bool(np.datetime64(fields["end"], "D") >= np.datetime64(start)))
+                and (end is None or bool(np.datetime64(fields["start"], "D") < np.datetime64(end) + 1))
+            )
+
+        return Network({name: entry for name, entry in self._entries.items() if matches(entry.metadata)})
+
+    def open(self, product: str | None = None, *, variant: str | None = None) -> xr.Dataset:
+        """One product of each station, lazily, on (`station`, `time`, `altitude`).
+
+        No value is changed. Where the stations' altitudes differ, each cell goes to the nearest altitudes of a common
+        axis with the finest step, and `cell_altitude` gives its own centre. Times are those of any station.
+        """
+        chosen: dict[str, Entry] = {}
+        for entry in self._entries.values():
+            fields = entry.metadata
+            if fields["kind"] == "product" and fields["variant"] == variant and product in (None, fields["product"]):
+                if (other := chosen.setdefault(fields["station"], entry)) is not entry:
+                    raise InputError(
+                        f"{fields['station']} has both {other.group} and {entry.group}. Name one, or search further."
+                    )
+        if not chosen:
+            known = dict.fromkeys(fields["product"] for fields in self.values() if "product" in fields)
+            raise InputError(f'No station has a product "{product}". {choices(product or "", known, "Products")}')
+        datasets = [ProductStore(_split(entry.url)[0], variant).open(entry.group) for entry in chosen.values()]
+        fills = {name: entry.fill_value for name, entry in VARIABLES.items() if entry.dtype != "str"}
+        joined = xr.concat(
+            _with_all_variables(_on_common_altitudes(datasets, fills)),
+            "station",
+            data_vars="all",
+            coords="minimal",
+            join="outer",
+            fill_value=fills,
+            combine_attrs="drop_conflicts",
+        )
+        positions = {key: ("station", [entry.metadata[key] for entry in chosen.values()]) for key in POSITION}
+        return describe(joined).assign_coords(station=list(chosen), **positions)
+
+
+def _with_all_variables(datasets: list[xr.Dataset]) -> list[xr.Dataset]:
+    """A variable that a station lacks is empty there, and stays lazy."""
+    known = {str(name): variable for dataset in datasets for name, variable in dataset.data_vars.items()}
+    filled = []
+    for dataset in datasets:
+        sizes = {dim: size for variable in known.values() for dim, size in variable.sizes.items()} | dict(dataset.sizes)
+        missing = {
+            name: (like.dims, da.full([sizes[dim] for dim in like.dims], VARIABLES[name].fill_value, dtype=like.dtype))
+            for name, like in known.items()
+            if name not in dataset
+        }
+        filled.append(dataset.assign(missing))
+    return filled
+
+
+def _on_common_altitudes(datasets: list[xr.Dataset], fills: Mapping[str, Any]) -> list[xr.Dataset]:
+    axes = [dataset["altitude"].values for dataset in datasets if "altitude" in dataset.dims]
+    if len(axes) < len(datasets):
+        return datasets
+    steps = [axis[1] - axis[0] for axis in axes]
+    common = np.arange(min(axis[0] for axis in axes), max(axis[-1] for axis in axes) + min(steps) / 2, min(steps))
+    return [
+        dataset.assign(cell_altitude=("altitude", axis)).reindex(
+            altitude=common, method="nearest", tolerance=step * 0.5001, fill_value=fills
+        )
+        for dataset, axis, step in zip(datasets, axes, steps, strict=True)
+    ]
+
+
+def _split(location: Location) -> tuple[Folder, str]:
+    parent, _, name = Folder.at(location).url.rpartition("/")
+    return Folder.at(parent or "/"), name

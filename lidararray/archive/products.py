@@ -1,0 +1,216 @@
+"""`products.zarr`: one group a product, one chunk a day, so that each stored object has one writer."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from ..errors import ArchiveError, InputError, choices
+from ..station.checks import NAME, NAME_RULE
+from ..station.site import MINUTES_A_DAY
+from ..variables import VARIABLES
+from ..variables.flags import MAX_LAYERS, SOURCES, Status
+from .arrays import METADATA, ArraySpec, check_format, members, read_groups, write_group, write_root
+from .folder import Folder
+from .ledger import Ledger
+from .raw import DAY_S
+
+LAYOUT_KEY = "lidararray_layout"
+TIME_AXES = ("time", "time_bounds")
+DAYS_A_TIME_CHUNK = 366
+# A Dask task for every stored day would cost more than reading it.
+SLOTS_A_DASK_CHUNK = 4320
+
+Dims = tuple[str, ...]
+Day = Mapping[str, tuple[Dims, NDArray[Any]]]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A group's axes. Days are counted from 1970."""
+
+    first_day: int
+    days: int
+    minutes: int
+    bottom_m: float
+    step_m: float
+    cells: int
+
+    @property
+    def slots(self) -> int:
+        return MINUTES_A_DAY // self.minutes
+
+    @property
+    def grid(self) -> tuple[float, ...]:
+        return (self.minutes, self.bottom_m, self.step_m, self.cells)
+
+    @property
+    def dask_chunks(self) -> dict[str, int]:
+        return {"time": max(1, SLOTS_A_DASK_CHUNK // self.slots) * self.slots}
+
+    def axes(self) -> dict[str, NDArray[Any]]:
+        return {
+            "altitude": self.bottom_m + (np.arange(self.cells) + 0.5) * self.step_m,
+            "source": np.array(SOURCES, object),
+            "layer": np.arange(MAX_LAYERS, dtype=np.int32),
+        }
+
+    def times(self, first: int, days: int) -> dict[str, NDArray[Any]]:
+        """The time axes of some days, counted from the group's first."""
+        step = self.minutes * 60
+        starts = ((self.first_day + first) * DAY_S + np.arange(days * self.slots) * step).astype("datetime64[s]")
+        return {"time": starts + step // 2, "time_bounds": np.stack([starts, starts + step], axis=1)}
+
+    def spec(self, name: str, dims: Dims) -> ArraySpec:
+        entry = VARIABLES[name]
+        sizes = {"time": self.days * self.slots, "altitude": self.cells, "source": len(SOURCES), "layer": MAX_LAYERS}
+        shape = tuple((sizes | {"bounds": 2})[dim] for dim in dims)
+        if name in TIME_AXES:
+            attrs = entry.attrs | {"bounds": "time_bounds"} if name == "time" else {}
+            return ArraySpec(dims, shape, self.slots * DAYS_A_TIME_CHUNK, "datetime64[s]", attrs=attrs)
+        dtype = {"str": "string", "datetime64[ns]": "datetime64[ms]"}.get(entry.dtype, entry.dtype)
+        return ArraySpec(
+            dims, shape, self.slots if dims[0] == "time" else shape[0], dtype, int(entry.fill), entry.attrs
+        )
+
+
+def store_name(variant: str | None) -> str:
+    if variant is not None and not NAME.fullmatch(variant):
+        raise InputError(f'"{variant}" cannot name a variant: {NAME_RULE}.')
+    return "products.zarr" if variant is None else f"products-{variant}.zarr"
+
+
+def variants(root: Folder) -> list[str | None]:
+    """The variants that an archive holds; None stands for the main store."""
+    stores = [name for name in root.names() if name.startswith("products") and name.endswith(".zarr")]
+    found = [name.removeprefix("products").removesuffix(".zarr") for name in stores]
+    named: list[str | None] = [name[1:] for name in found if name.startswith("-") and NAME.fullmatch(name[1:])]
+    return [None, *named] if "" in found else named
+
+
+def write_day(group: Folder, layout: Layout, day: int, values: Day) -> None:
+    """Replace one day. Its `status` says "incomplete" until all else is written."""
+    index = day - layout.first_day
+    status = layout.spec("status", ("time",))
+    status_key = f"status/{status.key(index)}"
+    group.write(status_key, status.encode(np.full(layout.slots, Status.INCOMPLETE)))
+    objects = {}
+    for name, (dims, array) in values.items():
+        spec = layout.spec(name, dims)
+        if name != "status" and not (array.dtype.kind == "f" and np.isnan(array).all()):
+            objects[f"{name}/{spec.key(index)}"] = spec.encode(array)
+    unwritten = set(group.names()) - {key.partition("/")[0] for key in objects} - {METADATA, "status", *TIME_AXES}
+    unwritten -= {"altitude", "source", "layer"}
+    group.delete(f"{name}/c.{index}{'.0' * rank}" for name in unwritten for rank in range(3) if name[0] != ".")
+    group.write_all(objects)
+    if "status" in values:
+        group.write(status_key, status.encode(values["status"][1]))
+
+
+class ProductStore:
+    """Everything but the days themselves, which workers write with `write_day`."""
+
+    def __init__(self, root: Folder, variant: str | None = None) -> None:
+        self.name = store_name(variant)
+        self.folder = root / self.name
+        check_format(self.folder)
+
+    @cached_property
+    def ledger(self) -> Ledger:
+        return Ledger(self.folder)
+
+    @cached_property
+    def groups(self) -> dict[str, dict[str, Any]]:
+        return read_groups(self.folder)
+
+    def layout(self, name: str) -> Layout | None:
+        return Layout(**self.groups[name]["attributes"][LAYOUT_KEY]) if name in self.groups else None
+
+    def attrs(self, name: str) -> dict[str, Any]:
+        stored = self.groups[name]["attributes"] if name in self.groups else {}
+        return {key: value for key, value in stored.items() if key != LAYOUT_KEY}
+
+    def variables(self, name: str) -> dict[str, Dims]:
+        arrays = members(self.groups[name]) if name in self.groups else {}
+        dims = {array: tuple(metadata["dimension_names"]) for array, metadata in arrays.items()}
+        return {array: own for array, own in dims.items() if own[0] == "time" and array not in TIME_AXES}
+
+    def open(self, name: str) -> xr.Dataset:
+        layout = self.layout(name)
+        if layout is None:
+            hint = choices(name, self.groups, "Groups") if self.groups else "Run `lidararray process` first."
+            raise ArchiveError(f'{self.folder.url} has no group "{name}". {hint}')
+        dataset = xr.open_zarr((self.folder / name).url, chunks=layout.dask_chunks, consolidated=True, zarr_format=3)
+        dataset.attrs = self.attrs(name)
+        return dataset
+
+    def arrange(self, name: str, layout: Layout) -> None:
+        """Give a group these axes, keeping its days if the grid is the same."""
+        old = self.layout(name)
+        if old == layout:
+            return
+        group, attrs, variables = self.folder / name, self.attrs(name), self.variables(name)
+        fresh_from = 0
+        if old is None or old.grid != layout.grid:
+            for day in list(self.ledger.days):
+                self.ledger.put(day, name, None)
+            self.ledger.flush()
+            self._hide(name)
+            self.folder.delete_tree(name)
+            attrs, variables = {}, {}
+        elif old.first_day != layout.first_day or old.days > layout.days:
+            # Hidden while its chunks are renumbered: killed meanwhile, it is made anew and never read at wrong dates.
+            self._hide(name)
+            for array in (*variables, *TIME_AXES):
+                _renumber(group / array, old.first_day - layout.first_day, 0 if array in TIME_AXES else layout.days)
+        else:
+            fresh_from = old.days // DAYS_A_TIME_CHUNK * DAYS_A_TIME_CHUNK
+        for first in range(fresh_from, layout.days, DAYS_A_TIME_CHUNK):
+            for axis, values in layout.times(first, DAYS_A_TIME_CHUNK).items():
+                spec = layout.spec(axis, ("time", "bounds")[: values.ndim])
+                group.update(f"{axis}/{spec.key(first // DAYS_A_TIME_CHUNK)}", spec.encode(values), durable=True)
+        self._describe(name, layout, attrs, variables)
+
+    def declare(self, name: str, attrs: Mapping[str, Any], variables: Mapping[str, Dims]) -> None:
+        """Set a group's attributes and variables. Variables that it had besides are deleted."""
+        layout, dropped = self.layout(name), self.variables(name).keys() - variables.keys()
+        assert layout is not None, "`arrange` comes first"
+        if dict(attrs) != self.attrs(name) or dict(variables) != self.variables(name):
+            self._describe(name, layout, attrs, variables)
+        for array in dropped:
+            self.folder.delete_tree(f"{name}/{array}")
+
+    def publish(self) -> None:
+        """Bring the consolidated metadata, which plain readers go by, up to date."""
+        write_root(self.folder, self.groups)
+
+    def _hide(self, name: str) -> None:
+        if group := self.groups.pop(name, None):
+            self.publish()
+            self.folder.delete([f"{name}/{METADATA}", *(f"{name}/{array}/{METADATA}" for array in members(group))])
+
+    def _describe(self, name: str, layout: Layout, attrs: Mapping[str, Any], variables: Mapping[str, Dims]) -> None:
+        wanted = {"time": ("time",), "time_bounds": ("time", "bounds"), "status": ("time",), **variables}
+        arrays = {array: layout.spec(array, dims).metadata() for array, dims in wanted.items()}
+        for axis, values in layout.axes().items():
+            if any(axis in dims for dims in wanted.values()):
+                spec = layout.spec(axis, (axis,))
+                self.folder.update(f"{name}/{axis}/{spec.key(0)}", spec.encode(values), durable=True)
+                arrays[axis] = spec.metadata()
+            elif name in self.groups and axis in members(self.groups[name]):
+                self.folder.delete_tree(f"{name}/{axis}")
+        self.groups[name] = write_group(self.folder / name, {**attrs, LAYOUT_KEY: asdict(layout)}, arrays, durable=True)
+
+
+def _renumber(array: Folder, shift: int, days: int) -> None:
+    keys = [key.split(".") for key in array.names() if key.startswith("c.")]
+    for parts in sorted(keys, key=lambda parts: int(parts[1]), reverse=shift > 0):
+        index = int(parts[1]) + shift
+        if not 0 <= index < days:
+            array.delete([".".join(parts)])
+        elif shift:
+            array.rename(".".join(parts), ".".join(["c", str(index), *parts[2:]]))
