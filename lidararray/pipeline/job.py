@@ -1,0 +1,50 @@
+"""A station-day as it is sent to a worker, and what comes back. Neither holds a profile."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..archive.raw import DAY_S, Blocks
+from ..archive.setups import Setup
+from ..atmosphere import Sources
+from ..station.file import Station
+from ..station.files import Files
+
+# How far from a day without dark profiles those of other days are taken.
+DARK_REACH_S = DAY_S
+Fitted = dict[str, NDArray[np.float64]]
+
+
+@dataclass(frozen=True)
+class Job:
+    day: int
+    groups: tuple[str, ...]
+    station: Station
+    files: Files
+    raw: dict[str, tuple[Setup, Blocks]]
+    # The set-ups that take dark profiles from the neighbouring days.
+    borrow_darks: frozenset[str]
+    # By the digest of the settings that they were made for.
+    atmospheres: dict[str, Sources]
+    # By `lookup_key`, one value for each slot of the day.
+    lookups: dict[str, Fitted]
+
+    @property
+    def start(self) -> int:
+        return self.day * DAY_S
+
+    @property
+    def slot_seconds(self) -> int:
+        return self.station.base.grid.slot_minutes * 60
+
+
+@dataclass
+class Made:
+    """What the ledger keeps of one group's day."""
+
+    schema: dict[str, Any]
+    statuses: dict[str, int]
+    inputs: dict[str, Any]
+    estimates: dict[str, list[Any]] = field(default_factory=dict)

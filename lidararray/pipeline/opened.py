@@ -1,0 +1,154 @@
+"""An archive as users open it."""
+
+from html import escape
+from typing import Any
+from uuid import uuid4
+
+import numpy as np
+import xarray as xr
+
+from ..archive.folder import Location
+from ..archive.profiles import open_profiles
+from ..archive.raw import day_name
+from ..errors import InputError, choices
+from ..station.file import Station
+from ..station.files import Files
+from ..variables import describe
+from .home import Home
+
+BYTES_A_RAW_CHUNK = 96 << 20
+SCENES_KEPT = 4
+
+
+def open_archive(archive: Location, variant: str | None = None) -> "Archive":
+    """Open a directory or an fsspec URL. With `variant`, its products are those of `process --variant`."""
+    return Archive(Home(archive, variant).require())
+
+
+class Archive:
+    """The archive as it was when opened. Its Datasets are lazy."""
+
+    def __init__(self, home: Home) -> None:
+        self._home = home
+        self._scenes: dict[int, dict[str, Any]] = {}
+
+    @property
+    def url(self) -> str:
+        return self._home.root.url
+
+    @property
+    def variant(self) -> str | None:
+        return self._home.variant
+
+    @property
+    def station(self) -> Station:
+        """The station file: `.base` outside all periods, and `.at(time)`."""
+        return self._home.station
+
+    @property
+    def files(self) -> Files:
+        return self._home.files
+
+    @property
+    def groups(self) -> list[str]:
+        """All that `product` opens: the products, `clouds`, `layers`, `quicklook` and the calibrations."""
+        return list(self._home.products.groups)
+
+    @property
+    def products(self) -> list[str]:
+        """The stored products of the station file."""
+        return [name for name in self.groups if self._home.products.attrs(name).get("kind") == "product"]
+
+    @property
+    def setups(self) -> list[str]:
+        """The keys of the set-ups of channels and bins, the earliest first."""
+        return list(self._home.raw.setups)
+
+    def raw(self, setup: str | None = None) -> xr.Dataset:
+        """The raw profiles as `lidararray.read` gives them, on the recorder's clock."""
+        store = self._home.with_raw().raw
+        if setup not in store.setups and (setup is not None or len(store.setups) > 1):
+            spans = [f'"{key}" ({min(days)} to {max(days)})' for key in store.setups if (days := store.days_of(key))]
+            raise InputError(f"{self.url}: choose a set-up of channels and bins. Give as `setup` {' or '.join(spans)}.")
+        key = setup or self.setups[0]
+        blocks = [block for day in store.days_of(key).values() for block in day]
+        dataset = open_profiles(store.setups[key], blocks, load_small=False)
+        signal, rows = dataset["raw_signal"], store.setups[key].rows
+        chunk = rows * max(1, BYTES_A_RAW_CHUNK // (rows * signal.nbytes // len(signal)))
+        return dataset.chunk({"time": chunk}, token=uuid4().hex)
+
+    def product(self, name: str) -> xr.Dataset:
+        """A stored group."""
+        return self._home.products.open(name)
+
+    def signal(self, name: str) -> xr.Dataset:
+        """The range-corrected signal that the products are made from, on their grid. It is computed from the raw data."""
+        from .plan import Plan
+        from .signals import lazy_signal
+
+        return lazy_signal(Plan(self._home.with_raw()), name)
+
+    def preview(self, day: Any, group: str, station: Station | str | None = None) -> xr.Dataset:
+        """One UTC day of a group as `process` would store it, under these settings or the text of another station file.
+
+        Nothing is written. Calibrations are fitted to the stored estimates. A group `signal:NAME` gives that signal.
+        """
+        from .day import Day
+        from .plan import Plan
+        from .selection import day_range
+
+        number = int(day_range(day, None)[0])
+        plan = Plan(self._home, self._home.parse(station) if isinstance(station, str) else station)
+        inputs = plan.inputs(number)
+        if inputs is None:
+            raise InputError(f"{self.url} has no profiles on {day_name(number)}.")
+        known = {name: recipe for span in inputs.spans for name, recipe in plan.books[span.settings].recipes.items()}
+        if group not in known:
+            stored = [name for name, recipe in known.items() if recipe.stored]
+            raise InputError(
+                f'There is no product "{group}" on {day_name(number)}. {choices(group, stored, "Products")}'
+            )
+        cache = dict(list(self._scenes.get(number, {}).items())[-SCENES_KEPT:])
+        self._scenes = {number: cache}
+        page = Day(plan.job(number, [group], inputs), cache).make()[group]
+        if page.failure is not None:
+            raise page.failure
+        layout = plan.layout(fine=known[group].fine, days=[number])
+        times = {key: values.astype("datetime64[ns]") for key, values in layout.times(0, 1).items()}
+        arrays = page.sheet.stored() | {"time_bounds": (("time", "bounds"), times["time_bounds"])}
+        used = {dim for dims, _ in arrays.values() for dim in dims}
+        axes = {dim: axis for dim, axis in layout.axes().items() if dim in used}
+        return describe(xr.Dataset(arrays, {"time": times["time"], **axes}, page.sheet.attrs))
+
+    def status(self) -> dict[str, Any]:
+        """What `lidararray status --json` prints."""
+        from .status import status
+
+        return status(self._home)
+
+    def provenance(self, group: str, day: Any) -> dict[str, Any]:
+        """The settings, inputs and software version with which one day of a group was made."""
+        ledger, date = self._home.products.ledger, str(np.datetime64(day, "D"))
+        record = ledger.get(date, group)
+        if "fingerprint" not in record:
+            raise InputError(f"{self.url}: {group} has no finished result for {date}.")
+        settings = [ledger.shared(key) for key in record["settings"] if key]
+        return {key: record[key] for key in ("fingerprint", "inputs", "software")} | {"settings": settings}
+
+    def _facts(self) -> dict[str, str]:
+        days = sorted(self._home.raw.ledger.days)
+        attrs = next(map(self._home.products.attrs, self.groups), {})
+        return {
+            "Archive": self.url + (f" (variant {self.variant})" if self.variant else ""),
+            "Station": attrs.get("station", "not processed yet"),
+            "Raw data": f"{len(days)} days from {days[0]} to {days[-1]}" if days else "none",
+            "Products": ", ".join(self.products) or "none",
+            "Other groups": ", ".join(name for name in self.groups if name not in self.products) or "none",
+        }
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{key + ':':14}{value}" for key, value in self._facts().items())
+
+    def _repr_html_(self) -> str:
+        cell = '<tr><th style="text-align:left">{}</th><td style="text-align:left">{}</td></tr>'
+        return f"<table>{''.join(cell.format(key, escape(value)) for key, value in self._facts().items())}</table>"

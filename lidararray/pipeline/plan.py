@@ -1,0 +1,208 @@
+"""What each day of each group depends on, and so which are due."""
+
+import hashlib
+from collections.abc import Collection, Iterable
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..archive.folder import digest
+from ..archive.products import Layout
+from ..archive.raw import DAY_S, QUARTER_S, day_name, day_number
+from ..atmosphere import Sources
+from ..errors import StationError
+from ..station.file import Span, Station
+from ..station.settings import Settings
+from ..variables.flags import Measurement
+from .cookbook import Cookbook, Cookbooks
+from .home import Home
+from .job import DARK_REACH_S, Job
+from .recipe import Lookup
+from .scene import atmosphere_key
+from .series import Series
+
+# No recorder's clock is further from UTC.
+ZONE_S = 14 * 3600
+
+
+class Inputs(NamedTuple):
+    """A day's raw data as a digest, and those of its spans that hold any."""
+
+    key: str
+    spans: list[Span]
+    setups: frozenset[str]
+    borrow_darks: frozenset[str]
+
+
+class Stamp(NamedTuple):
+    """`looked_up` pairs each lookup's window key with the digest of its fitted values."""
+
+    fingerprint: str
+    looked_up: dict[str, list[str]]
+
+
+class Plan:
+    def __init__(self, home: Home, station: Station | None = None) -> None:
+        self.home, self.station = home, station or home.station
+        self.books = Cookbooks(home.files)
+        self.series = Series(home.products.ledger, self.station.base.grid.slot_minutes * 60)
+        self._sources: dict[str, Sources] = {}
+        self._atmosphere_keys: dict[int, str] = {}
+        self._intact: set[str] = set()
+        self._air: dict[tuple[str, int], str] = {}
+
+    @cached_property
+    def days(self) -> dict[int, Inputs]:
+        """The UTC days that have profiles, in order."""
+        shifted = any(span.clock_offset for span in self.station.spans)
+        recorded = map(day_number, self.home.raw.ledger.days)
+        candidates = sorted({day + step for day in recorded for step in ((-1, 0, 1) if shifted else (0,))})
+        return {day: inputs for day in candidates if (inputs := self.inputs(day))}
+
+    @cached_property
+    def used_books(self) -> list[Cookbook]:
+        used = {id(span.settings): span.settings for inputs in self.days.values() for span in inputs.spans}
+        return [self.books[settings] for settings in used.values() or [self.station.base]]
+
+    @cached_property
+    def stages(self) -> dict[str, int]:
+        """Each group that is stored or looked up, with the pass in which it is made."""
+        stages: dict[str, int] = {}
+        for book in self.used_books:
+            looked_up = {lookup.series for name in book.recipes for lookup in book.lookups(name).values()}
+            for name, recipe in book.recipes.items():
+                if recipe.stored or name in looked_up:
+                    stages[name] = max(stages.get(name, 0), book.stage(name))
+        return stages
+
+    @cached_property
+    def layouts(self) -> dict[str, Layout]:
+        """Of the stored groups. All cover the archive's whole span, whichever part of it is processed."""
+        layouts: dict[str, Layout] = {}
+        slots, fine = self.layout(fine=False), self.layout(fine=True)
+        for book in self.used_books:
+            for name, recipe in book.recipes.items():
+                layout = fine if recipe.fine else slots
+                if recipe.stored and layouts.setdefault(name, layout) != layout:
+                    raise StationError(f"station.toml: a period changes the time step of {name}. Add another product.")
+        return layouts
+
+    def layout(self, *, fine: bool, days: Collection[int] = ()) -> Layout:
+        grid, first, last = self.station.base.grid, min(days or self.days), max(days or self.days)
+        bottom = self.station.base.station.altitude_m
+        return Layout(first, last - first + 1, grid.minutes(fine=fine), bottom, grid.step_m, grid.cells)
+
+    def lookups(self, names: Iterable[str], books: Iterable[Cookbook]) -> dict[str, Lookup]:
+        pairs = [(book, name) for book in books for name in names if name in book.recipes]
+        return {key: lookup for book, name in pairs for key, lookup in book.lookups(name).items()}
+
+    def atmosphere_problems(self) -> list[str]:
+        return list(
+            dict.fromkeys(one for book in self.used_books for one in self._atmosphere(book.settings)[1].problems)
+        )
+
+    def record(self, day: int, name: str) -> dict[str, Any]:
+        """What the ledger says, unless the stored group is gone or has another grid."""
+        if name in self.layouts and name not in self._intact:
+            stored = self.home.products.layout(name)
+            if stored is None or stored.grid != self.layouts[name].grid:
+                return {}
+            self._intact.add(name)
+        return self.home.products.ledger.get(day_name(day), name)
+
+    def stamp(self, day: int, name: str, record: dict[str, Any]) -> Stamp | None:
+        """None if no settings of that day ask for the group."""
+        inputs = self.days[day]
+        parts, previous, lookups = [inputs.key], None, dict[str, Lookup]()
+        for span in inputs.spans:
+            book = self.books[span.settings]
+            state = f"{book.key(name)},{self._air_key(span.settings, day)},{span.exclude},{span.measurement}"
+            if name in book.recipes:
+                lookups |= book.lookups(name)
+                for recipe in book.needs(name).values():
+                    if recipe.day_key:
+                        state += digest(recipe.day_key(self.home.files, np.datetime64(day, "D")))
+            if state != previous:
+                parts.append(f"{previous and span.start},{state}")
+            previous = state
+        if not any(name in self.books[span.settings].recipes for span in inputs.spans):
+            return None
+        looked_up = {}
+        for key, lookup in sorted(lookups.items()):
+            window, known = self.series.window_key(lookup, day), record.get("looked_up", {}).get(key, [None, None])
+            looked_up[key] = [window, known[1] if known[0] == window else digest(self.series.fit(lookup, day))]
+            parts.append(looked_up[key][1])
+        return Stamp(hashlib.sha256("/".join(parts).encode()).hexdigest()[:16], looked_up)
+
+    def job(self, day: int, groups: Collection[str], inputs: Inputs) -> Job:
+        start, raw = day * DAY_S, self.home.raw
+        reach = DARK_REACH_S if inputs.borrow_darks else 0
+        station = self.station.only(start - reach - DAY_S, start + 2 * DAY_S + reach)
+        offsets = [span.clock_offset for span in station.spans]
+        blocks = raw.blocks(
+            (start - reach + min(offsets)) // DAY_S, (start + DAY_S + reach + max(offsets) - 1) // DAY_S
+        )
+        books = [self.books[span.settings] for span in station.between(start, start + DAY_S)]
+        atmospheres = dict(self._atmosphere(book.settings) for book in books)
+        return Job(
+            day,
+            tuple(groups),
+            station,
+            self.home.files,
+            {key: (raw.setups[key], blocks[key]) for key in sorted(inputs.setups)},
+            inputs.borrow_darks,
+            {key: sources.for_day(np.datetime64(day, "D")) for key, sources in atmospheres.items()},
+            {key: self.series.fit(lookup, day) for key, lookup in self.lookups(groups, books).items()},
+        )
+
+    def inputs(self, day: int) -> Inputs | None:
+        start, end = day * DAY_S, (day + 1) * DAY_S
+        spans = self.station.between(start, end)
+        quarters = sorted({one for span in spans for one in self._quarters(span)})
+        if not quarters:
+            return None
+        setups = frozenset(key for _, key, _ in quarters)
+        lacking = setups - {key for _, key, _ in self._darks(spans)}
+        around = self.station.between(start - DARK_REACH_S, end + DARK_REACH_S)
+        borrowed = [dark for dark in self._darks(around) if dark[1] in lacking] if lacking else []
+        context: list[Any] = borrowed[:]
+        if len(around) > 1:
+            # Neighbours matter where they tell which profiles are dark, or what the clock meant.
+            context += [
+                span[:2] + span[3:] for span in around if borrowed and (span.exclude or span.measurement is not None)
+            ]
+            context += [
+                (after.start, before.clock_offset, after.clock_offset)
+                for before, after in pairwise(around)
+                if before.clock_offset != after.clock_offset and start - ZONE_S < after.start < end + ZONE_S
+            ]
+        if len(spans) > 1:
+            slot = self.station.base.grid.slot_minutes * 60
+            held = [(time // slot * slot, -(-(time + QUARTER_S) // slot) * slot) for time, _, _ in quarters]
+            spans = [span for span in spans if any(span.start < high and low < span.end for low, high in held)]
+        return Inputs(digest(quarters, context), spans, setups, frozenset(key for _, key, _ in borrowed))
+
+    def _quarters(self, span: Span, *, dark: bool = False) -> list[tuple[int, str, str]]:
+        offset = span.clock_offset
+        found = self.home.raw.quarters(span.start + offset, span.end + offset, dark=dark)
+        return [(time - offset, key, mark) for time, key, mark in found] if offset else found
+
+    def _darks(self, spans: list[Span]) -> list[tuple[int, str, str]]:
+        usable = [span for span in spans if not span.exclude and span.measurement in (None, Measurement.DARK)]
+        return sorted({dark for span in usable for dark in self._quarters(span, dark=span.measurement is None)})
+
+    def _atmosphere(self, settings: Settings) -> tuple[str, Sources]:
+        if id(settings) not in self._atmosphere_keys:
+            self._atmosphere_keys[id(settings)] = atmosphere_key(settings)
+        key = self._atmosphere_keys[id(settings)]
+        if key not in self._sources:
+            self._sources[key] = Sources(self.home.files, settings)
+        return key, self._sources[key]
+
+    def _air_key(self, settings: Settings, day: int) -> str:
+        key, sources = self._atmosphere(settings)
+        if (key, day) not in self._air:
+            self._air[key, day] = sources.key(np.datetime64(day, "D"))
+        return self._air[key, day]

@@ -1,0 +1,167 @@
+"""Doing what is due, pass by pass."""
+
+import time
+from collections.abc import Collection, Iterator
+from contextlib import suppress
+from typing import Any
+
+from ..archive.catalog import CATALOG
+from ..archive.folder import Location
+from ..archive.lock import Claim, unfinished, was_interrupted, writing
+from ..archive.raw import day_name
+from ..errors import ArchiveError, InputError, StationError
+from ..station.files import MEMORY_KEY
+from .bookkeeping import Bookkeeper
+from .day import Order, process_day
+from .home import Home
+from .job import Made
+from .outcome import Outcome, cause
+from .plan import Plan
+from .selection import Due, day_range, find_due, select
+from .workers import Workers
+
+COMMIT_S = 2
+Ranges = dict[str, tuple[float, float]]
+
+
+def process(
+    archive: Location,
+    *,
+    start: Any = None,
+    end: Any = None,
+    products: str | Collection[str] | None = None,
+    variant: str | None = None,
+    force: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = False,
+) -> Outcome:
+    """Make the days and products that are due, or with `force` all, from `start` to `end` (UTC days, both included).
+
+    The work goes to the Dask scheduler at `scheduler`, or to a local cluster of `workers` processes; with neither,
+    to the active Client, or else it is done in this process, as with `workers=0`.
+    A day that fails is named in the outcome and stays due; the others finish.
+    """
+    with Workers(workers, scheduler, progress=progress) as pool:
+        return process_on(pool, archive, start=start, end=end, products=products, variant=variant, force=force)
+
+
+def process_on(
+    pool: Workers,
+    archive: Location,
+    *,
+    start: Any = None,
+    end: Any = None,
+    products: str | Collection[str] | None = None,
+    variant: str | None = None,
+    force: bool = False,
+) -> Outcome:
+    names, (first, last) = [products] if isinstance(products, str) else products, day_range(start, end)
+    plan = Plan(Home(archive, variant).require().with_raw())
+    home = plan.home
+    home.check_formats()
+    if not plan.layouts:
+        raise StationError("station.toml names no products. Its comments say what the raw files leave open.")
+    ranges = select(plan, names, first, last)
+    days = {day for day in plan.days if first <= day <= last}
+    if not days:
+        span = f"{day_name(min(plan.days))} to {day_name(max(plan.days))}"
+        raise InputError(f"{home.root.url} has no data between start and end. Its days run from {span}.")
+    outcome = Outcome()
+    for problem in plan.atmosphere_problems():
+        # A pattern may wait for its first file; a file that cannot be used has failed.
+        pool.display.say(problem) if problem.startswith("atmosphere.files") else pool.display.fail(outcome, problem)
+
+    run = _Run(pool, outcome, force)
+    if force or _needs_writing(plan, ranges):
+        with writing(home.root, "process") as claim:
+            if not home.is_current():
+                plan = Plan(Home(archive, variant))
+            with unfinished(plan.home.products.folder, plan.home.products.folder.sweep):
+                run.passes(plan, select(plan, names, first, last), claim)
+                plan.home.write_catalog()
+    if plan.home.files.learned:
+        with suppress(ArchiveError):  # only a cache, and the archive may be read-only
+            home.root.write(MEMORY_KEY, plan.home.files.memory())
+    outcome.done, outcome.unchanged = len(run.made), len(days - run.made - run.failed)
+    return pool.display.conclude(outcome, f"Processed {outcome.done} days, {outcome.unchanged} were not due")
+
+
+def _needs_writing(plan: Plan, ranges: Ranges) -> bool:
+    store, site = plan.home.products, plan.station.base.station
+    stored = [name for name in ranges if name in plan.layouts]
+    for name in stored:
+        old, (first, last) = store.layout(name), ranges[name]
+        if old and old.grid != plan.layouts[name].grid and (first > min(plan.days) or last < max(plan.days)):
+            raise InputError(
+                f"The grid has changed, so all of {name} must be made anew. Leave out start and end, "
+                "or try the new grid in a variant."
+            )
+    return (
+        was_interrupted(store.folder)
+        or CATALOG not in plan.home.root.names()
+        or any(store.layout(name) != plan.layouts[name] for name in stored)
+        or any(
+            (attrs.get("station"), attrs.get("station_id")) != (site.name, site.id)
+            for attrs in map(store.attrs, stored)
+        )
+        or any(
+            due.days or due.stale
+            for due in (find_due(plan, ranges, stage) for stage in sorted(set(plan.stages.values())))
+        )
+    )
+
+
+class _Run:
+    def __init__(self, pool: Workers, outcome: Outcome, force: bool) -> None:
+        self._pool, self._outcome, self._force = pool, outcome, force
+        self.made: set[int] = set()
+        self.failed: set[int] = set()
+
+    def passes(self, plan: Plan, ranges: Ranges, claim: Claim) -> None:
+        keeper = Bookkeeper(plan, claim)
+        stored = [name for name in ranges if name in plan.layouts]
+        keeper.arrange(stored)
+        stages = sorted({plan.stages[name] for name in ranges})
+        for number, stage in enumerate(stages, start=1):
+            plan.series.forget()
+            due = find_due(plan, ranges, stage, force=self._force)
+            keeper.begin(due)
+            title = "Process" if len(stages) == 1 else f"Process, pass {number} of {len(stages)}"
+            self._days(plan, due, keeper, claim, title)
+        plan.series.forget()
+        whole = all(first <= min(plan.days) and max(plan.days) <= last for first, last in ranges.values())
+        unsettled: set[str] = set()
+        if self.failed or not whole:
+            left = find_due(plan, dict.fromkeys(stored, day_range(None, None)))
+            unsettled = {name for stamps in left.days.values() for name in stamps}
+        keeper.declare(stored, settled=set(stored) - unsettled)
+
+    def _days(self, plan: Plan, due: Due, keeper: Bookkeeper, claim: Claim, title: str) -> None:
+        def orders() -> Iterator[Order]:
+            for day, stamps in due.days.items():
+                layouts = {name: plan.layouts[name] for name in stamps if name in plan.layouts}
+                yield Order(plan.job(day, stamps, plan.days[day]), plan.home.products.folder, layouts, claim)
+
+        committed = time.monotonic()
+        with self._pool.display.bar(title, len(due.days)) as advance:
+            for order, results in self._pool.map(process_day, orders()):
+                day = order.job.day
+                if isinstance(results, Exception):
+                    results = dict.fromkeys(order.job.groups, cause(results))
+                causes: dict[str, list[str]] = {}
+                for name, made in results.items():
+                    if isinstance(made, Made):
+                        keeper.done(day, name, due.days[day][name], made)
+                        self.made.add(day)
+                    else:
+                        keeper.failed(day, name)
+                        causes.setdefault(made, []).append(name)
+                for reason, names in causes.items():
+                    self.failed.add(day)
+                    self._pool.display.fail(self._outcome, f"{day_name(day)} ({', '.join(names)}): {reason}")
+                advance(1)
+                if time.monotonic() - committed > COMMIT_S:
+                    keeper.commit()
+                    committed = time.monotonic()
+        keeper.commit()

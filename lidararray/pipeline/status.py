@@ -1,0 +1,74 @@
+"""What an archive holds, what is due, and why slots have no result."""
+
+from collections import Counter
+from typing import Any
+
+from ..archive.arrivals import Arrivals
+from ..archive.products import variants
+from ..archive.raw import day_name
+from ..variables.flags import Status
+from .home import Home
+from .plan import Plan
+from .selection import day_range, find_due, select
+
+# Slots in which nobody meant to measure the sky count neither for nor against the yield.
+NOT_SKY = (Status.EXCLUDED, Status.DARK_MEASUREMENT, Status.CALIBRATION_MEASUREMENT)
+
+
+def status(home: Home) -> dict[str, Any]:
+    plan = None if home.station_text is None else Plan(home)
+    site = plan.station.base.station if plan else None
+    groups = _groups(plan) if plan and plan.days else {}
+    return {
+        "station": {"name": site.name, "id": site.id} if site else None,
+        "variant": home.variant,
+        "variants": [name for name in variants(home.root) if name],
+        "raw": _raw(home),
+        "products": groups,
+        "days_due": len({day for group in groups.values() for day in group["due"]}),
+        "not_in_station_file": sorted(home.products.groups.keys() - groups.keys()),
+        "set_aside": list(Arrivals(home.raw.folder).refused().values()),
+        "atmosphere_problems": plan.atmosphere_problems() if plan else [],
+    }
+
+
+def _raw(home: Home) -> dict[str, Any]:
+    setups = {}
+    for key, setup in home.raw.setups.items():
+        days = home.raw.days_of(key)
+        setups[key] = {
+            "channels": setup.constants["channel"].values.tolist(),
+            "profiles": sum(count for blocks in days.values() for _, count in blocks),
+            "first_day": min(days),
+            "last_day": max(days),
+        }
+    days = home.raw.ledger.days
+    return {
+        "profiles": sum(setup["profiles"] for setup in setups.values()),
+        "days": len(days),
+        "first_day": min(days, default=None),
+        "last_day": max(days, default=None),
+        "setups": setups,
+    }
+
+
+def _groups(plan: Plan) -> dict[str, Any]:
+    due = find_due(plan, select(plan, None, *day_range(None, None))).days
+    groups = {}
+    for name in plan.layouts:
+        # A day also waits for its own estimates.
+        waits_for = {name, *(lookup.series for lookup in plan.lookups([name], plan.used_books).values())}
+        waiting = {day for day, stamps in due.items() if waits_for & stamps.keys()}
+        records = [record for day in plan.days if day not in waiting and (record := plan.record(day, name))]
+        slots: Counter[Status] = Counter()
+        for record in records:
+            slots.update({Status(int(code)): count for code, count in record.get("statuses", {}).items()})
+        sky = sum(count for code, count in slots.items() if code not in NOT_SKY)
+        groups[name] = {
+            "days_done": len(records),
+            "days_due": len(waiting),
+            "due": [day_name(day) for day in sorted(waiting)],
+            "yield": (slots[Status.GOOD] + slots[Status.MERGED]) / sky if sky else None,
+            "slots": {code.name.lower(): count for code, count in sorted(slots.items())},
+        }
+    return groups

@@ -1,0 +1,131 @@
+"""Where tasks run: on a Dask cluster, or in this process."""
+
+import logging
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, suppress
+from itertools import chain, islice
+from typing import Any, TypeVar
+from uuid import uuid4
+
+import cloudpickle
+
+from .. import __version__
+from ..errors import ArchiveError, InputError
+from .outcome import Display
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+CONNECT_TIMEOUT_S = 10
+# Enough waiting tasks to keep every worker busy and an adaptive cluster growing; the rest do not exist yet.
+WAITING_A_THREAD = 4
+WAITING_AT_LEAST = 64
+RECOUNT_S = 5
+
+
+class Workers(ExitStack):
+    """`scheduler` is a cluster's address. Else `count` workers are started here, and 0 means this process alone.
+
+    With neither, the active Client serves if there is one. Nothing starts before there is a task.
+    """
+
+    def __init__(self, count: int | None = None, scheduler: str | None = None, *, progress: bool = False) -> None:
+        super().__init__()
+        if count is not None and scheduler is not None:
+            raise InputError("Give either a number of workers or a scheduler's address, not both.")
+        if count is not None and count < 0:
+            raise InputError(f"The number of workers is {count}. Give 1 or more, or 0 to work in this process.")
+        self._count, self._scheduler = count, scheduler
+        self._client: Any = None
+        self.display = Display(shown=progress)
+
+    def map(
+        self, function: Callable[[Task], Result], tasks: Iterable[Task]
+    ) -> Iterator[tuple[Task, Result | Exception]]:
+        """Each task with its result or its exception, as they finish."""
+        remaining = iter(tasks)
+        first = list(islice(remaining, 1))
+        client = self._connect() if first else None
+        remaining = chain(first, remaining)
+        if client is not None:
+            yield from _distribute(client, function, remaining)
+            return
+        for task in remaining:
+            try:
+                result: Result | Exception = function(task)
+            except Exception as error:
+                result = error
+            yield task, result
+
+    def _connect(self) -> Any:
+        if self._client is None:
+            self._client = self._find_client()
+            if self._client is not None:
+                self.display.say(f"Dashboard: {self._client.dashboard_link}")
+        return self._client
+
+    def _find_client(self) -> Any:
+        if self._count == 0 or (not self._count and not self._scheduler and "distributed" not in sys.modules):
+            return None
+        import distributed
+
+        if self._scheduler is not None:
+            try:
+                client = distributed.Client(self._scheduler, timeout=CONNECT_TIMEOUT_S, set_as_default=False)
+            except (OSError, ValueError) as error:
+                raise InputError(f"No Dask scheduler answers at {self._scheduler}: {error}") from error
+            if not client.nthreads():
+                self.display.say(f"Waiting for workers to join {self._scheduler}.")
+            return self.enter_context(client)
+        if self._count is None:
+            with suppress(ValueError):
+                return distributed.default_client()
+            return None
+        cluster = distributed.LocalCluster(
+            n_workers=self._count,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            silence_logs=logging.CRITICAL,
+        )
+        return self.enter_context(distributed.Client(self.enter_context(cluster), set_as_default=False))
+
+
+def _distribute(client: Any, function: Callable[[Any], Any], tasks: Iterator[Any]) -> Iterator[tuple[Any, Any]]:
+    import distributed
+
+    running: dict[Any, Any] = {}
+    finished = distributed.as_completed(loop=client.loop, with_results=False)
+    limit, counted = 0, -float("inf")
+    try:
+        while True:
+            if time.monotonic() - counted > RECOUNT_S:
+                limit = max(WAITING_AT_LEAST, WAITING_A_THREAD * sum(client.nthreads().values()))
+                counted = time.monotonic()
+            for task in islice(tasks, max(0, limit - len(running))):
+                # Sealed, so that Dask does not search the task for keys and futures.
+                key = f"{function.__name__.lstrip('_')}-{uuid4().hex}"
+                future = client.submit(_call, __version__, cloudpickle.dumps((function, task)), key=key)
+                running[future] = task
+                finished.add(future)
+            if not running:
+                return
+            for future in finished.next_batch():
+                try:
+                    result = future.result()
+                except (Exception, distributed.CancelledError) as error:
+                    if client.status != "running":
+                        raise ArchiveError("The Dask scheduler was lost. Run again to do what is still due.") from error
+                    result = error if isinstance(error, Exception) else RuntimeError("the task was cancelled")
+                yield running.pop(future), result
+    finally:
+        if running and client.status == "running":
+            client.cancel(list(running))
+
+
+def _call(version: str, sealed: bytes) -> Any:
+    if version != __version__:
+        raise InputError(f"A worker has lidararray {__version__}, the client {version}. Install the same on both.")
+    function, task = cloudpickle.loads(sealed)
+    return function(task)
