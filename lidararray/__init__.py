@@ -1,3 +1,67 @@
-"""Aerosol lidar archives as xarray datasets."""
+"""Aerosol lidar archives as xarray datasets: from raw files to profiles and climatologies, on Dask."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from . import retrieve
+    from .analysis import score
+    from .archive.network import join_catalogs, open_network
+    from .atmosphere import molecular
+    from .errors import LidarArrayError
+    from .pipeline.ingest import ingest
+    from .pipeline.opened import open_archive
+    from .pipeline.process import process
+    from .pipeline.sample import init
+    from .readers import read
+    from .workflows.climatology import climatology
+    from .workflows.run import run
+    from .workflows.validation import validate
+
+__all__ = [
+    "LidarArrayError",
+    "climatology",
+    "ingest",
+    "init",
+    "join_catalogs",
+    "molecular",
+    "open_archive",
+    "open_network",
+    "process",
+    "read",
+    "retrieve",
+    "run",
+    "score",
+    "validate",
+]
+
+# Each name is imported when it is first used, so that `--help` need not wait for xarray.
+_MODULES = {
+    "LidarArrayError": "errors",
+    "climatology": "workflows.climatology",
+    "ingest": "pipeline.ingest",
+    "init": "pipeline.sample",
+    "join_catalogs": "archive.network",
+    "molecular": "atmosphere",
+    "open_archive": "pipeline.opened",
+    "open_network": "archive.network",
+    "process": "pipeline.process",
+    "read": "readers",
+    "run": "workflows.run",
+    "score": "analysis",
+    "validate": "workflows.validation",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "retrieve":
+        return import_module(".retrieve", __name__)
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f".{_MODULES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

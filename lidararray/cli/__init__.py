@@ -1,0 +1,60 @@
+"""The command line. Each command is one library call, and imports what it needs when it runs."""
+
+import os
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+from .. import __version__
+from ..errors import LidarArrayError
+from . import archive, climatology, demo, simulate, status, validate
+
+COMMANDS = {
+    "demo": demo.command,
+    "run": archive.run,
+    "init": archive.init,
+    "ingest": archive.ingest,
+    "process": archive.process,
+    "status": status.command,
+    "validate": validate.command,
+    "climatology": climatology.command,
+    "catalog": archive.catalog,
+    "simulate": simulate.command,
+}
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+for name, command in COMMANDS.items():
+    app.command(name)(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"lidararray {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    """Aerosol lidar archives: from raw files to profiles and climatologies.
+
+    Exit 0: all done. 1: done, but some file or day failed, and each is named. 2: nothing could be done.
+    """
+
+
+def _warn(message: Warning | str, *_: Any, **__: Any) -> None:
+    typer.echo(f"Warning: {message}", err=True)
+
+
+def main() -> None:
+    warnings.showwarning = _warn
+    try:
+        app(prog_name="lidararray")
+    except (LidarArrayError, OSError) as error:
+        if os.environ.get("LIDARARRAY_DEBUG"):
+            raise
+        typer.echo(str(error).encode(errors="backslashreplace").decode(), err=True)
+        sys.exit(2)
