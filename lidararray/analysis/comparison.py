@@ -16,7 +16,19 @@ from .bounds import earlinet_bounds
 from .matching import Matches, match
 from .pairs import WEIGHTED_BY_BACKSCATTER, Side, common_cells, paired
 from .pooling import SUMS, Pool, cell_sums, layer_sums
-from .quantities import Indices, Times, Values, as_profiles, chosen, good_slots, needed, sources, spans, units_of
+from .quantities import (
+    Indices,
+    Times,
+    Values,
+    as_profiles,
+    at_wavelength,
+    chosen,
+    good_slots,
+    needed,
+    sources,
+    spans,
+    units_of,
+)
 from .scores import Layers, checked_layers, membership
 from .seasons import SEASONS, season_index
 
@@ -24,8 +36,7 @@ from .seasons import SEASONS, season_index
 ELDA_LAYERS = {"PBL": (500.0, 1500.0), "FT": (1500.0, 3000.0), "LL": (3000.0, 7000.0)}
 # With this many days, a day's profiles count as one observation in the confidence intervals.
 ENOUGH_DAYS = 10
-CELLS_A_BLOCK = 100_000
-SAME_WAVELENGTH_NM = 5.0
+CELLS_A_BLOCK = 40_000
 
 
 class Part(NamedTuple):
@@ -67,7 +78,7 @@ def compare(
     if "time" not in product.dims:
         raise InputError("The product has no time. `score` compares single profiles.")
     wavelength = float(product.attrs["wavelength"]) if "wavelength" in product.attrs else None
-    reference = as_profiles(_at_wavelength(reference, wavelength), "reference")
+    reference = at_wavelength(as_profiles(reference, "reference"), wavelength, "reference")
     names = _shared(product, reference, variables)
     ground = float(product.attrs.get("station_altitude", 0.0))
     layers = checked_layers(
@@ -123,22 +134,6 @@ def compare(
     attrs |= {"independent_unit": "day" if by_day else "profile", "same_resolution": int(smooth)}
     attrs |= {"start": str(matches.time[0].astype("M8[m]")), "end": str(matches.time[-1].astype("M8[m]"))}
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **nodes})
-
-
-def _at_wavelength(reference: xr.Dataset, wanted: float | None) -> xr.Dataset:
-    if not isinstance(reference, xr.Dataset):
-        return reference
-    stated = reference["wavelength"].values if "wavelength" in reference else reference.attrs.get("wavelength")
-    if stated is None:
-        return reference
-    known = np.ravel(stated).astype(np.float64)
-    distance = np.abs(known - wanted) if wanted is not None else np.zeros(known.size)
-    listing = ", ".join(f"{value:g}" for value in np.unique(known))
-    if wanted is None and "wavelength" in reference.dims and known.size > 1:
-        raise InputError(f"The reference holds {listing} nm, and the product states no wavelength. Select one.")
-    if distance.min() > SAME_WAVELENGTH_NM:
-        raise InputError(f"The product is at {wanted:g} nm, but the reference at {listing} nm. Give one that matches.")
-    return reference.isel(wavelength=distance.argmin(), drop=True) if "wavelength" in reference.dims else reference
 
 
 def _shared(product: xr.Dataset, reference: xr.Dataset, variables: Sequence[str] | None) -> list[str]:

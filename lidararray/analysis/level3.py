@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any
 
 import dask
 import numpy as np
@@ -21,9 +21,7 @@ from .seasons import month_index
 EDGES = np.arange(100.0, 12_101.0, 200.0)
 # The share of such a layer that a profile must fill.
 COVERAGE = 0.5
-CELLS_A_BLOCK = 100_000
-
-Daylight = Literal["all", "day", "night"]
+CELLS_A_BLOCK = 40_000
 
 
 @dataclass(frozen=True)
@@ -42,7 +40,7 @@ def aggregate(
     clouds: xr.Dataset | None = None,
     layers: xr.Dataset | None = None,
     variables: Sequence[str] | None = None,
-    daylight: Daylight = "all",
+    daylight: str = "all",
 ) -> xr.DataTree:
     """Monthly, seasonal, annual and multi-year statistics, read a month at a time on the active Dask scheduler.
 
@@ -89,7 +87,7 @@ def aggregate(
     return climatology_tree(series, EDGES, attrs | {"daylight": daylight})
 
 
-def _slots(dataset: xr.Dataset, daylight: Daylight, place: dict[Any, Any]) -> Indices:
+def _slots(dataset: xr.Dataset, daylight: str, place: dict[Any, Any]) -> Indices:
     slots = good_slots(dataset)
     if daylight == "all":
         return slots

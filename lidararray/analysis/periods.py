@@ -77,8 +77,20 @@ def climatology_tree(series: list[Series], edges: Values, attrs: dict[str, Any])
     root = root.assign_coords(altitude=centres).assign(
         altitude_bounds=(("altitude", "bounds"), np.c_[edges[:-1], edges[1:]])
     )
+    attrs = attrs | _uneven_years(list(series[0].months))
     first, last = (str(np.datetime64(month, "M")) for month in (months[0], months[-1]))
     return xr.DataTree.from_dict({"/": root.assign_attrs(attrs, first_month=first, last_month=last), **nodes})
+
+
+def _uneven_years(months: list[int]) -> dict[str, str]:
+    """The rule gives a year of one winter month the weight of a whole one, which the reader must know."""
+    years, seasons = (np.array(months) // 12 + 1970), (np.array(months) + 1) % 12 // 3
+    partial = [str(year) for year in np.unique(years) if np.unique(seasons[years == year]).size < len(SEASONS)]
+    if not partial:
+        return {}
+    return {
+        "comment": f"Not every season was measured in {', '.join(partial)}: annual and multi-year values lean to the others."
+    }
 
 
 def _applying(one: Series) -> list[str]:

@@ -39,6 +39,7 @@ INTENSIVE = (
     "extinction_angstrom",
 )
 SUFFIXES = ("", "_uncertainty", "_systematic_uncertainty", "_resolution", "_systematic_terms", "_quality_flag")
+SAME_WAVELENGTH_NM = 5.0
 METRES = {"m": 1.0, "km": 1e3, "Mm": 1e6, "cm": 1e-2}
 ALTITUDE_UNITS = re.compile(r"\s*(k|kilo)?m(et(er|re)s?)?\b", re.IGNORECASE)
 
@@ -77,6 +78,23 @@ def as_profiles(dataset: xr.Dataset, role: str) -> xr.Dataset:
         raise InputError(f"The {role} needs two or more altitudes, none of them missing or repeated.")
     dataset = dataset.assign_coords(altitude=altitude)
     return dataset if (np.diff(altitude) > 0).all() else dataset.sortby("altitude")
+
+
+def at_wavelength(dataset: xr.Dataset, wanted: float | None, role: str) -> xr.Dataset:
+    """The part at a wavelength in nm. A Dataset that states none is taken to be at it."""
+    stated = dataset["wavelength"].values if "wavelength" in dataset else dataset.attrs.get("wavelength")
+    if stated is None:
+        return dataset
+    known = np.array([float(n) for value in np.ravel(stated) for n in re.findall(r"\d+\.?\d*", str(value))[:1]])
+    listing = ", ".join(f"{value:g}" for value in known) or "no stated"
+    if wanted is None and known.size > 1:
+        raise InputError(f"The {role} holds {listing} nm. Choose one wavelength.")
+    distance = np.abs(known - (known if wanted is None else wanted))
+    if not known.size or distance.min() > SAME_WAVELENGTH_NM:
+        raise InputError(f"The product is at {wanted} nm, but the {role} at {listing} nm. Give one that matches.")
+    if "wavelength" in dataset.dims:
+        dataset = dataset.isel(wavelength=distance.argmin(), drop=True)
+    return dataset.assign_attrs(wavelength=known[distance.argmin()])
 
 
 def chosen(dataset: xr.Dataset, names: Any, role: str) -> list[str]:

@@ -92,7 +92,7 @@ def climatology_table(climatology: xr.DataTree) -> str:
         numbers = [_number(root[name].sel(statistic=s).item()) for s in ("mean", "median", "systematic_uncertainty")]
         trend, error = root[f"{name}_trend"].item(), root[f"{name}_trend_uncertainty"].item()
         rows.append([name, *counts, *numbers, "too short" if math.isnan(trend) else f"{trend:+.3g} ± {error:.2g}"])
-    return "\n".join([title, *_aligned(rows)])
+    return "\n".join([title, *_aligned(rows), *([attrs["comment"]] if "comment" in attrs else [])])
 
 
 def _score_row(row: xr.Dataset, factor: float) -> list[str]:

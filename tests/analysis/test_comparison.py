@@ -87,7 +87,12 @@ def test_clouds_unusable_cells_and_bad_slots_stay_out_and_flagged_noise_stays_in
     retrieved = product(
         FOUR,
         backscatter=[[99, 99, 1], [-5, 7, 1], [99, 99, 99], [99, 1, 1]],
-        quality_flag=[[Quality.INCOMPLETE_OVERLAP, 0, 0], [Quality.NEGATIVE, Quality.ABOVE_ERROR_LIMIT, 0], [0] * 3, [0] * 3],
+        quality_flag=[
+            [Quality.INCOMPLETE_OVERLAP, 0, 0],
+            [Quality.NEGATIVE, Quality.ABOVE_ERROR_LIMIT, 0],
+            [0] * 3,
+            [0] * 3,
+        ],
         cloud_flag=[[0, Cloud.CIRRUS, Cloud.CLOUD_BELOW], [0] * 3, [0] * 3, [Cloud.CLOUD, 0, Cloud.CLOUD_ABOVE]],
         status=[0, 0, Status.TOO_NOISY, 0],
     )
@@ -105,7 +110,11 @@ def test_a_profile_over_several_slots_counts_once_against_the_mean_of_its_span()
 
 def test_times_match_by_span_or_within_the_tolerance_and_never_twice():
     retrieved = product(FOUR[[0, 3]], backscatter=[[1.0], [4]])
-    moments = product(["2024-06-01T00:10", "2024-06-01T00:40", "2024-06-01T02:20"], length=0 * HALF_HOUR, backscatter=[[0.0], [50], [1]])
+    moments = product(
+        ["2024-06-01T00:10", "2024-06-01T00:40", "2024-06-01T02:20"],
+        length=0 * HALF_HOUR,
+        backscatter=[[0.0], [50], [1]],
+    )
     np.testing.assert_allclose(compare(retrieved, moments)["backscatter/profiles"].mean_deviation[:, 0], [1, 3])
     assert pooled(retrieved, moments, tolerance_minutes=10).profiles == 1
     with pytest.raises(InputError, match="No profile matches in time"):
@@ -114,7 +123,9 @@ def test_times_match_by_span_or_within_the_tolerance_and_never_twice():
 
 def test_a_timeless_reference_in_other_units_and_order_serves_every_profile():
     altitude = ("altitude", np.arange(0.875, 0.5, -0.05), {"units": "km"})
-    reference = xr.Dataset({"backscatter": ("altitude", np.arange(8.0, 0, -1), {"units": "Mm-1 sr-1"})}, {"altitude": altitude})
+    reference = xr.Dataset(
+        {"backscatter": ("altitude", np.arange(8.0, 0, -1), {"units": "Mm-1 sr-1"})}, {"altitude": altitude}
+    )
     found = compare(product(FOUR, backscatter=[2.5e-6, 4.5e-6, 7.5e-6]), reference)["backscatter/heights"]
     np.testing.assert_allclose(found.mean_deviation[0, 0], [0, 0, 1e-6], atol=1e-15)
     assert (found["count"][0, 0] == 4).all()
@@ -157,7 +168,9 @@ def test_intervals_count_days_not_cells_and_blocks_change_nothing(monkeypatch):
     expected = stats.t.interval(0.95, 39, daily.mean(), stats.sem(daily))
     assert (found.mean_deviation_low, found.mean_deviation_high) == pytest.approx(expected)
     monkeypatch.setattr(comparison, "CELLS_A_BLOCK", 70)
-    xr.testing.assert_allclose(pooled(sides[0].chunk(time=50, altitude=2), sides[1].isel(time=slice(None, None, -1))), found)
+    xr.testing.assert_allclose(
+        pooled(sides[0].chunk(time=50, altitude=2), sides[1].isel(time=slice(None, None, -1))), found
+    )
 
 
 def test_the_interval_of_nrmsd_covers_the_true_value_nineteen_times_in_twenty():

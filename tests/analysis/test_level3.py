@@ -24,7 +24,9 @@ def by_hand():
     values = np.array([10.0] * 100 + [2, 4])[:, None]
     stated = {"backscatter_uncertainty": 2.0, "backscatter_systematic_uncertainty": 0.5}
     profiles = product(starts, CELLS, backscatter=values, optical_depth=values[:, 0], **stated)
-    profiles["backscatter_systematic_terms"] = xr.DataArray([-0.5, 0], {"source": ["overlap", "gluing"]}) + 0 * profiles.backscatter
+    profiles["backscatter_systematic_terms"] = (
+        xr.DataArray([-0.5, 0], {"source": ["overlap", "gluing"]}) + 0 * profiles.backscatter
+    )
     return aggregate(profiles)
 
 
@@ -59,12 +61,15 @@ def test_the_layers_are_earlinets_and_a_short_record_has_no_trend(by_hand):
     assert by_hand["altitude_bounds"].values[[0, -1]].tolist() == [[100, 300], [11900, 12100]]
     assert np.isnan(by_hand["optical_depth_trend"])
     assert "too short" in climatology_table(by_hand)
+    assert "Not every season was measured in 2020, 2021" in climatology_table(by_hand)
 
 
 @pytest.mark.parametrize(("count", "tolerance"), [(50, 1e-6), (1000, 0.02)])
 def test_percentiles_of_equal_months_are_numpys(count, tolerance):
     values = np.random.default_rng(3).normal(size=(2 * count, 1))
-    found = aggregate(product([*slots("2020-03-01", count), *slots("2020-04-01", count)], CELLS, backscatter=values).chunk(time=300))
+    found = aggregate(
+        product([*slots("2020-03-01", count), *slots("2020-04-01", count)], CELLS, backscatter=values).chunk(time=300)
+    )
     names = ["percentile_5", "percentile_25", "median", "percentile_75", "percentile_95"]
     expected = np.percentile(values, [5, 25, 50, 75, 95], method="hazen")
     np.testing.assert_allclose(at_600(found, names), expected, atol=tolerance)
@@ -92,7 +97,11 @@ def test_cloud_and_layer_occurrence():
     edges = {"layer_base": [[0, 3000.0]] * 3 + [[np.nan] * 2], "layer_top": [[600, 4000.0]] * 3 + [[np.nan] * 2]}
     layers = product(starts).assign({name: (("time", "layer"), values) for name, values in edges.items()})
     layers["boundary_layer_top"] = layers.layer_top[:, 0]
-    found = aggregate(product(starts, CELLS, backscatter=1.0), clouds=clouds, layers=layers).to_dataset().sel(statistic="mean")
+    found = (
+        aggregate(product(starts, CELLS, backscatter=1.0), clouds=clouds, layers=layers)
+        .to_dataset()
+        .sel(statistic="mean")
+    )
     assert found.cloud_occurrence.sel(altitude=600) == pytest.approx(1 / 3)
     assert found.layer_occurrence.sel(altitude=[400, 600, 800]).values.tolist() == [0.75, 0.375, 0]
     assert (found.cloud_fraction, found.layer_count, found.boundary_layer_top) == pytest.approx((0.6, 1.5, 600))

@@ -22,7 +22,9 @@ def test_scores_worked_by_hand():
 
 
 def test_ten_years_stay_lazy(no_compute):
-    lazy = xr.DataArray(dask.array.ones((175_200, 6), chunks=(20_000, 2)), {"altitude": TRUTH.altitude}, ("time", "altitude"))
+    lazy = xr.DataArray(
+        dask.array.ones((175_200, 6), chunks=(20_000, 2)), {"altitude": TRUTH.altitude}, ("time", "altitude")
+    )
     with no_compute():
         assert score(lazy, TRUTH, LAYERS).nrmsd.sizes == {"time": 175_200, "layer": 3}
 

@@ -29,7 +29,9 @@ def test_clean_air_follows_the_lidar_equation():
 @pytest.mark.parametrize("zenith_angle", [0, 30])
 def test_a_slab_attenuates_by_beers_law(zenith_angle):
     slab = [Layer(2000, 3000, 2e-4, angstrom=1.5)]
-    ratio = rates(slab, "355", "387", zenith_angle=zenith_angle) / rates((), "355", "387", zenith_angle=zenith_angle).clip(1e-9)
+    ratio = rates(slab, "355", "387", zenith_angle=zenith_angle) / rates(
+        (), "355", "387", zenith_angle=zenith_angle
+    ).clip(1e-9)
     elastic, raman = (0.2 * (532.1 / nm) ** 1.5 / np.cos(np.radians(zenith_angle)) for nm in (354.7, 386.7))
     np.testing.assert_allclose(ratio[:, 300], np.exp([-2 * elastic, -elastic - raman]), rtol=1e-3)
 
@@ -38,7 +40,9 @@ def test_a_slab_scatters_back_its_extinction_over_its_lidar_ratio():
     # 1.5471 /(Mm sr) of standard air, from Freudenthaler's table.
     molecular = 1.5471e-6 * Air().density(340 + RANGES[160])
     expected = (1 + 2e-4 / 40 / molecular) * np.exp(-2 * 2e-4 * (RANGES[160] - 2000))
-    assert rates([Layer(2000, 3000, 2e-4, lidar_ratio=40)])[0, 160] / rates()[0, 160] == pytest.approx(expected, rel=3e-3)
+    assert rates([Layer(2000, 3000, 2e-4, lidar_ratio=40)])[0, 160] / rates()[0, 160] == pytest.approx(
+        expected, rel=3e-3
+    )
 
 
 def test_multiple_scattering_lessens_the_attenuation():
@@ -112,7 +116,10 @@ def test_counts_scatter_as_those_of_a_counter_with_dead_time(noisy):
 
 def test_analog_noise_follows_the_counted_photons_by_the_lag(noisy):
     analog, counting = (noisy[1] - noisy[1].mean(axis=0)).transpose(1, 0, 2)
-    correlations = [np.corrcoef(np.roll(analog, -lag, 1)[:, 150:250].ravel(), counting[:, 150:250].ravel())[0, 1] for lag in range(12)]
+    correlations = [
+        np.corrcoef(np.roll(analog, -lag, 1)[:, 150:250].ravel(), counting[:, 150:250].ravel())[0, 1]
+        for lag in range(12)
+    ]
     assert np.flatnonzero(np.array(correlations) > 0.05).tolist() == [7]
 
 

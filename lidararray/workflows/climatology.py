@@ -1,0 +1,64 @@
+"""The climatology of a stored product, or of other people's profile files."""
+
+import re
+from collections.abc import Sequence
+
+import xarray as xr
+
+from ..analysis.level3 import aggregate
+from ..analysis.quantities import at_wavelength
+from ..archive.folder import Location
+from ..errors import InputError, choices
+from ..pipeline.opened import Archive
+from .profiles import Moment, between, is_archive, open_profiles, stored_group, stored_groups
+from .results import result_path, write_result
+
+
+def climatology(
+    archive: Archive | Location | xr.Dataset,
+    product: str | None = None,
+    *,
+    variant: str | None = None,
+    start: Moment = None,
+    end: Moment = None,
+    variables: Sequence[str] | None = None,
+    daylight: str = "all",
+    station: str | None = None,
+    out: Location | None = None,
+) -> xr.DataTree:
+    """Statistics by the rules of EARLINET's level 3, in bounded memory on the active Dask scheduler.
+
+    `archive` is an archive, whose clouds and layers are included; a Dataset, or Zarr or NetCDF, in the stored names;
+    or EARLINET files. Of these, `product` chooses the wavelength ("532") and `station` the station.
+
+    The root holds the multi-year normal and the trends; its children are `monthly`, `seasonal`, `annual`,
+    `normal_monthly` and `normal_seasonal`. `out`, a name ending in .nc or .zarr, stores it, with plots beside it.
+    """
+    if isinstance(archive, Archive):
+        archive, variant = archive.url, variant or archive.variant
+    path = None if out is None else result_path(out, "climatology")
+    scene = {}
+    if isinstance(archive, xr.Dataset):
+        profiles = archive
+    elif is_archive(archive):
+        store = stored_groups(archive, variant)
+        if product is None:
+            raise InputError(f"Name the product. {choices('', store.groups, 'Groups')}")
+        profiles = stored_group(store, product)
+        scene = {
+            name: between(stored_group(store, name), start, end)
+            for name in ("clouds", "layers")
+            if name in store.groups
+        }
+    else:
+        number = re.search(r"\d{3,4}", product or "")
+        wavelength = float(number[0]) if number else None
+        profiles = open_profiles(archive, product, wavelength, station=station)
+        profiles = at_wavelength(profiles, wavelength, "source")
+    tree = aggregate(between(profiles, start, end), variables=variables, daylight=daylight, **scene)
+    tree.attrs["problems"] = list(profiles.attrs.get("problems", ()))
+    if path is not None:
+        from ..view.statistics import climatology_figures
+
+        write_result(tree, path, climatology_figures(tree))
+    return tree

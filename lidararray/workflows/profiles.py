@@ -1,0 +1,159 @@
+"""Finding the profiles that statistics are made of."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..analysis.quantities import USUAL
+from ..archive.folder import Folder, Location
+from ..archive.products import ProductStore, variants
+from ..errors import ArchiveError, InputError, ReadError, choices
+from ..pipeline.selection import day_range
+from ..readers.auxiliary import is_netcdf, named_source, read_netcdf
+from ..readers.netcdf import NetCdf
+from ..readers.photometer import at_wavelength, read_photometer
+from ..readers.profiles import read_profiles
+from ..readers.search import find_files
+
+Moment = str | np.datetime64 | None
+ZARR_MARKS = {"zarr.json", ".zgroup"}
+
+
+def is_archive(path: Location) -> bool:
+    root = Folder.at(path)
+    return not os.path.isfile(path) and bool(variants(root) or root.read("station.toml") is not None)
+
+
+def stored_groups(archive: Location, variant: str | None) -> ProductStore:
+    """An archive's products, which must exist."""
+    root = Folder.at(archive)
+    if variant not in (known := [] if os.path.isfile(archive) else variants(root)):
+        if variant is not None and known:
+            raise ArchiveError(
+                f'{archive} has no variant "{variant}". {choices(variant, filter(None, known), "Variants")}'
+            )
+        raise ArchiveError(f"{archive} holds no products. Give an archive, after `lidararray process`.")
+    return ProductStore(root, variant)
+
+
+def stored_group(store: ProductStore, name: str) -> xr.Dataset:
+    """Without Dask chunks, so that only the days with a result are read."""
+    if name not in store.groups:
+        raise ArchiveError(f'{store.folder.url} has no group "{name}". {choices(name, store.groups, "Groups")}')
+    dataset = xr.open_zarr((store.folder / name).url, chunks=None, consolidated=True, zarr_format=3)
+    dataset.attrs = {"product": name} | store.attrs(name)
+    return dataset
+
+
+def between(dataset: xr.Dataset, start: Moment, end: Moment) -> xr.Dataset:
+    """The slots from `start` to before `end`. An end that is a date includes that day."""
+    if (start is None and end is None) or "time" not in dataset.dims:
+        return dataset
+    day_range(start, end)
+    first, last = (
+        None if moment is None else np.datetime64(str(moment).strip().removesuffix("Z").removesuffix("+00:00"))
+        for moment in (start, end)
+    )
+    if last is not None and np.datetime_data(last.dtype)[0] in "YMD":
+        last += 1
+    times = dataset.time.values
+    return dataset.isel(
+        time=np.flatnonzero((True if first is None else times >= first) & (True if last is None else times < last))
+    )
+
+
+def open_profiles(
+    path: Location, group: str | None, wavelength: float | None, *, station: str | None = None
+) -> xr.Dataset:
+    """Profiles in the stored names from Zarr or NetCDF, EARLINET or Picasso files, or a sun photometer's."""
+    text = os.fspath(path)
+    if not os.path.isfile(text) and ZARR_MARKS & set(Folder.at(text).names()):
+        return _from_zarr(text, group)
+    if "://" in text:
+        raise InputError(f"{text} is no Zarr store. Other files must be on this machine: download them first.")
+    files = [Path(file) for file in find_files(text)]
+    # A folder holds one kind of file, so a few tell which.
+    if any(_has_stored_names(file) for file in files[:2] + files[-2:]):
+        return _from_netcdf([file for file in files if is_netcdf(named_source(file))])
+    try:
+        return read_profiles(files, wavelength=wavelength, station=station)
+    except ReadError as error:
+        return _from_photometer(files, wavelength, error)
+
+
+def _from_zarr(url: str, group: str | None) -> xr.Dataset:
+    try:
+        dataset = xr.open_zarr(url, chunks=None, consolidated=False)
+        if not dataset.data_vars and group is not None:
+            groups = [name for name in Folder.at(url).names() if name not in ZARR_MARKS and not name.startswith(".")]
+            if group not in groups:
+                raise InputError(f'{url} has no group "{group}". {choices(group, groups, "Groups")}')
+            dataset = xr.open_zarr(url, group=group, chunks=None, consolidated=False)
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise ReadError(f"{url} cannot be opened as a Zarr Dataset: {error}") from error
+    return dataset
+
+
+def _opened(path: Path, **options: Any) -> xr.Dataset:
+    try:
+        return xr.open_dataset(path, engine="netcdf4", decode_timedelta=False, **options)
+    except (OSError, ValueError) as error:
+        raise ReadError(f"{path} cannot be opened as NetCDF: {error}") from error
+
+
+def _has_stored_names(path: Path) -> bool:
+    """EARLINET's files share some of our names, but not the meaning of their time and flags."""
+
+    def check(file: NetCdf) -> bool:
+        foreign = "station_ID" in file.attrs or any(name.startswith("error_") for name in file.variables)
+        foreign |= file.text("processor_name") == "ELDAmwl"
+        gridded = any("altitude" in variable.dims for variable in file.variables.values())
+        return not foreign and (gridded or any(file.has(name) for name in USUAL))
+
+    try:
+        return is_netcdf(source := named_source(path)) and read_netcdf(source, check)
+    except ReadError:
+        return False
+
+
+def _from_netcdf(paths: list[Path]) -> xr.Dataset:
+    if len(paths) == 1:
+        return _opened(paths[0])
+    parts = [_opened(path, chunks={}) for path in paths]
+    for path, part in zip(paths, parts, strict=True):
+        if "time" not in part.variables:
+            raise InputError(f"{path} has no time, so it cannot be joined with the other files. Give it alone.")
+        if any(part.attrs.get(key) != parts[0].attrs.get(key) for key in ("wavelength", "product", "station")):
+            raise InputError(f"{paths[0]} and {path} hold different products. Give a pattern that matches one.")
+    timed = [part if "time" in part.dims else part.set_coords("time").expand_dims("time") for part in parts]
+    try:
+        return xr.concat(timed, "time", data_vars="minimal", coords="minimal", compat="override", join="exact")
+    except ValueError as error:
+        raise InputError(
+            f"{paths[0]} and the files after it differ in their altitudes or variables: {error}"
+        ) from error
+
+
+def _from_photometer(paths: list[Path], wavelength: float | None, not_profiles: ReadError) -> xr.Dataset:
+    parts, problems = [], []
+    for path in paths:
+        try:
+            parts.append(read_photometer(path))
+        except ReadError as error:
+            problems.append(str(error))
+    if not parts:
+        raise ReadError(
+            f"{paths[0]} holds neither profiles nor a photometer's optical depths.\n"
+            f"  As profiles: {not_profiles}\n  As a photometer's file: {problems[0]}"
+        )
+    if wavelength is None:
+        raise InputError(f"{paths[0]} is a photometer's file, and no wavelength is known to take from it.")
+    depth = xr.concat([at_wavelength(part, wavelength) for part in parts], "time").dropna("time")
+    if not depth.size:
+        raise InputError(f"{paths[0]} has no optical depth near {wavelength:g} nm. Give a file with such a channel.")
+    return depth.drop_duplicates("time").to_dataset().assign_attrs(wavelength=wavelength, problems=problems)
