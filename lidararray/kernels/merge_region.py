@@ -1,0 +1,54 @@
+"""Where a near-range and a far-range profile are joined (Mattis et al. 2016, Sect. 4.3). Arrays are (..., cells).
+
+Every window has 2 × half + 1 cells and is known by its centre.
+"""
+
+import numpy as np
+
+from .compiled import Booleans, Floats, Integers
+from .scatter import box_sums
+from .smoothing import slope
+
+# ELDA's limit for the relative difference of the two slopes.
+SLOPE_DIFFERENCE = 0.5
+
+
+def window_mean(values: Floats, half: int) -> Floats:
+    """NaN unless the window is complete."""
+    total, count = box_sums(values, half)
+    return np.where(count == 2 * half + 1, total / (2 * half + 1), np.nan)
+
+
+def calibration_centre(ratio: Floats, sigma: Floats, half: int, max_error: float) -> Integers:
+    """The lowest window in which the backscatter ratio is known to the share `max_error`; −1 if there is none."""
+    precise = window_mean(sigma, half) <= max_error * window_mean(ratio, half)
+    return np.where(precise.any(-1), precise.argmax(-1), -1)
+
+
+def mismatch(values: Floats, noise: Floats, doubt: Floats, half: int, max_error: float, floor: float) -> Floats:
+    """Each window's mean relative distance between two profiles, which stand on the first axis; NaN if it is unfit.
+
+    A window is fit if (a) the profiles agree within twice their `doubt`, (b) the `noise` of each is under the share
+    `max_error`, and (c) they are parallel. Values under `floor` count as that large, and slopes may differ by what the
+    doubt explains: otherwise neither clean nor well-mixed air could be merged.
+    """
+    size = np.maximum(np.abs(window_mean(values.mean(0), half)), floor)
+    distance = window_mean(np.abs(values[0] - values[1]), half)
+    allowed = 2 * window_mean(np.hypot(*doubt), half)
+    rises = slope(values, half) * 2 * half
+    parallel = np.abs(rises[0] - rises[1]) <= np.maximum(SLOPE_DIFFERENCE * np.abs(rises.mean(0)), 2 * allowed)
+    precise = window_mean(noise.max(0), half) <= max_error * size
+    return np.where((distance <= allowed) & precise & parallel, distance / size, np.nan)
+
+
+def best_centre(distance: Floats) -> Integers:
+    """The fit window of least distance; −1 if there is none."""
+    fit: Booleans = np.isfinite(distance)
+    return np.where(fit.any(-1), np.where(fit, distance, np.inf).argmin(-1), -1)
+
+
+def far_weight(centre: Integers, half: int, cells: int) -> Floats:
+    """ELDA's sigmoid (Eq. 7), cut off one window's width from its centre, where less than 1 % is left of it."""
+    offset = (np.arange(cells) - centre[..., None]) / (2 * half + 1)
+    weight = np.where(np.abs(offset) > 1, offset > 0, 1 / (1 + np.exp(-5 * np.clip(offset, -1, 1))))
+    return np.where(centre[..., None] < 0, np.nan, weight)

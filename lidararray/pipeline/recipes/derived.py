@@ -1,0 +1,97 @@
+"""Merged near- and far-range products, and Ångström exponents."""
+
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from ...errors import StationError
+from ...retrieve.column import optical_depth
+from ...retrieve.merging import merge
+from ...retrieve.spectral import angstrom
+from ...station.derived import Angstrom, Merged
+from ...station.elda import Elastic, Raman
+from ...station.las import Layered
+from ...station.settings import Settings
+from ...variables.flags import Status
+from ..recipe import Recipe, Recipes
+from .elda import elastic_product, raman_product
+
+if TYPE_CHECKING:
+    from ..scene import Scene
+
+SPAN = ("measurement_start", "measurement_stop")
+
+
+def recipes(settings: Settings, earlier: Recipes) -> Recipes:
+    made = {}
+    for name, keys in settings.products.items():
+        if isinstance(keys, Merged):
+            near, far = _ranges(settings, name, keys)
+            own = earlier[keys.near]
+            make = partial(_merged, keys=keys, near=near)
+            signals = tuple(dict.fromkeys((*own.signals, *_signals(far))))
+            made[name] = Recipe(make, (keys, near), signals, (keys.far,), own.files)
+    for name, keys in settings.products.items():
+        if isinstance(keys, Angstrom):
+            for key, product in keys.named_products().items():
+                if not isinstance(settings.products[product], Elastic | Raman | Layered | Merged):
+                    raise StationError(
+                        f'station.toml: products.{name}.{key} is "{product}", which has no particle backscatter. '
+                        "Name a klett, iterative, raman, layered or merged product."
+                    )
+            pair = (keys.first, keys.second)
+            signals = tuple(dict.fromkeys(signal for product in pair for signal in (earlier | made)[product].signals))
+            made[name] = Recipe(partial(_angstrom, keys=keys), keys, signals, pair)
+    return made
+
+
+def _signals(keys: Elastic | Raman) -> tuple[str, ...]:
+    return (keys.elastic, keys.raman) if isinstance(keys, Raman) else (keys.elastic,)
+
+
+def _ranges(settings: Settings, name: str, keys: Merged) -> tuple[Elastic | Raman, Elastic | Raman]:
+    near, far = settings.products[keys.near], settings.products[keys.far]
+    if not (isinstance(near, Elastic | Raman) and isinstance(far, Elastic | Raman) and type(near) is type(far)):
+        raise StationError(
+            f'station.toml: products.{name} joins a "{near.method}" and a "{far.method}" product. '
+            'Both must be "raman", or both "klett" or "iterative".'
+        )
+    return near, far
+
+
+def _merged(scene: "Scene", keys: Merged, near: Elastic | Raman) -> xr.Dataset:
+    far, ground = scene.group(keys.far), scene.settings.station.altitude_m
+    near = near.model_copy(update={"max_averaging_minutes": 0, "min_averaging_minutes": 0})
+    # The near range is averaged over the same slots as the far range.
+    joined = scene.joined(_leaders(scene, far))
+
+    def retrieve_near(**reference: Any) -> xr.Dataset:
+        if isinstance(near, Raman):
+            return raman_product(joined, near, **reference)
+        taken = far["lidar_ratio"].reduce(np.fmax.reduce, "altitude") if near.lidar_ratio_from else None
+        return elastic_product(joined, near, taken, **reference)
+
+    interval = keys.merge_height_m and (ground + keys.merge_height_m[0], ground + keys.merge_height_m[1])
+    product = merge(retrieve_near, far, interval, keys.merge_window_m, max_error=keys.max_relative_error)
+    column = optical_depth(product, station_altitude=ground, **near.column_options()).drop_dims("source")
+    return product.assign(column.data_vars).assign(_facts(far))
+
+
+def _angstrom(scene: "Scene", keys: Angstrom) -> xr.Dataset:
+    first, second = scene.group(keys.first), scene.group(keys.second)
+    product = angstrom(first, second)
+    leaders = _leaders(scene, first), _leaders(scene, second)
+    # Profiles that were averaged over different slots are not of the same air.
+    unlike = np.isin(leaders[0], np.concatenate([one[leaders[0] != leaders[1]] for one in leaders]))
+    status = np.where(unlike, Status.NO_INPUT_PRODUCT, product["status"].values).astype(np.int8)
+    return product.assign(_facts(first) | {"status": ("time", status)})
+
+
+def _leaders(scene: "Scene", product: xr.Dataset) -> np.ndarray:
+    return np.arange(scene.time.size)
+
+
+def _facts(product: xr.Dataset) -> dict[str, Any]:
+    return {name: product.variables[name] for name in SPAN if name in product}

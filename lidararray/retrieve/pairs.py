@@ -1,0 +1,135 @@
+"""Two retrieved products as the inputs of a third, and their profiles at a common resolution."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from ..errors import InputError
+from ..kernels import matching
+from ..kernels.compiled import Floats, Integers
+from ..kernels.smoothing import smooth
+from ..variables.flags import NOT_AEROSOL, SOURCES, UNUSABLE, Status
+from ..variables.optical import Estimator
+from .labels import Fields, Inputs, as_signal
+
+SUFFIXES = ("", "_uncertainty", "_resolution", "_systematic_uncertainty", "_systematic_terms")
+FLAGS = ("quality_flag", "backscatter_quality_flag", "cloud_flag")
+CONTEXT = (*FLAGS, "status", "backscatter_ratio", "backscatter_ratio_uncertainty", "extinction_estimator")
+
+
+class Layout(NamedTuple):
+    """The grid, each product's own sources of systematic error, and those of both."""
+
+    altitude: Floats
+    own: dict[str, tuple[str, ...]]
+    sources: tuple[str, ...]
+
+    @property
+    def step(self) -> float:
+        return float(self.altitude[1] - self.altitude[0])
+
+
+def measures_extinction(product: xr.Dataset) -> bool:
+    """Whether its extinction is more than backscatter times an assumed lidar ratio."""
+    return "extinction" in product and "extinction_estimator" in {*product.variables, *product.attrs}
+
+
+def checked(product: xr.Dataset, name: str) -> xr.Dataset:
+    if not isinstance(product, xr.Dataset) or not {"backscatter", "extinction"} & set(product.data_vars):
+        raise InputError(f"{name} must be the Dataset that a retrieval returns, with backscatter or extinction.")
+    return product
+
+
+def gather(products: Mapping[str, xr.Dataset], quantities: list[str]) -> tuple[Inputs, Layout]:
+    """The products' variables as "<product> <variable>", on the first one's coordinates."""
+    leader, first = next(iter(products.items()))
+    profile = as_signal(first[quantities[0]], leader)
+    inputs, own = Inputs(profile), {}
+    for side, product in products.items():
+        product = inputs.aligned(side, product)
+        inputs.widen(product[quantities[0]])
+        for name in (*(quantity + suffix for quantity in quantities for suffix in SUFFIXES), *CONTEXT):
+            if name in product.variables:
+                inputs.add(f"{side} {name}", product.variables[name])
+        own[side] = tuple(map(str, product.variables["source"].values)) if "source" in product.variables else ()
+    known = {source for sources in own.values() for source in sources}
+    sources = (*(source for source in SOURCES if source in known), *sorted(known - set(SOURCES)))
+    return inputs, Layout(profile.variables["altitude"].values.astype(float), own, sources)
+
+
+class Profile(NamedTuple):
+    """One quantity of one product. `terms` has all of the layout's sources; `resolution` is in cells."""
+
+    value: Floats
+    sigma: Floats
+    terms: Floats
+    resolution: Floats
+
+
+class Side:
+    """One product in a batch of fields."""
+
+    def __init__(self, layout: Layout, fields: Fields, name: str) -> None:
+        self.layout, self.name = layout, name
+        self.shape = (max(array.shape[-2] for array in fields.values()), layout.altitude.size)
+        self.fields = {key.removeprefix(f"{name} "): a for key, a in fields.items() if key.startswith(f"{name} ")}
+
+    def get(self, name: str, default: float = np.nan) -> Floats:
+        return np.broadcast_to(self.fields.get(name, default), self.shape)
+
+    def flags(self, name: str) -> Integers:
+        fallback = self.fields.get("quality_flag", 0) if name == "backscatter_quality_flag" else 0
+        return np.broadcast_to(self.fields.get(name, fallback), self.shape).astype(np.int16)
+
+    def flags_of(self, quantity: str) -> Integers:
+        return self.flags("backscatter_quality_flag" if quantity == "backscatter" else "quality_flag")
+
+    @property
+    def status(self) -> Integers:
+        return self.get("status", Status.GOOD)[:, :1].astype(np.int8)
+
+    def profile(self, quantity: str) -> Profile:
+        value, own = self.get(quantity), self.layout.own[self.name]
+        terms = np.zeros((len(self.layout.sources), *self.shape))
+        if (given := self.fields.get(f"{quantity}_systematic_terms")) is not None:
+            terms[[self.layout.sources.index(source) for source in own]] = np.nan_to_num(given)
+        resolution = self.get(f"{quantity}_resolution", self.layout.step) / self.layout.step
+        return Profile(value, self.get(f"{quantity}_uncertainty"), terms, resolution)
+
+    def common_share(self) -> Floats:
+        """Of the backscatter's variance, that of the calibration, which cannot exceed the least relative variance."""
+        relative = self.get("backscatter_ratio_uncertainty") / np.abs(self.get("backscatter_ratio"))
+        return np.nan_to_num(np.fmin.reduce(relative, -1, keepdims=True) / relative) ** 2
+
+    def matched(self, quantity: str, other: "Side") -> Profile:
+        """The profile, smoothed wherever the other's is coarser, but never across a flagged cell's or a cloud's edge."""
+        value, sigma, terms, own = self.profile(quantity)
+        segment = (self.flags_of(quantity) & UNUSABLE > 0) + 2 * (self.flags("cloud_flag") & NOT_AEROSOL > 0)
+        theirs = other.get(f"{quantity}_resolution", self.layout.step) / self.layout.step
+        half = matching.further_smoothing(value, own, theirs, segment)
+        if quantity == "backscatter":
+            sigma = matching.smoothed_sigma(sigma, own, half, self.common_share(), 1)
+        else:
+            # A guided profile's errors are about half its lidar ratio's, which further smoothing does not lower.
+            guided = self.get("extinction_estimator") == Estimator.GUIDED
+            sigma = matching.smoothed_sigma(sigma, own, half, 0.5 * guided, np.where(guided, 1, 3))
+        return Profile(smooth(value, half), sigma, smooth(terms, half), matching.reached(own, half))
+
+
+def stored(layout: Layout, name: str, profile: Profile) -> Fields:
+    """The profile in the stored names, all NaN where its value is."""
+    known = 0 * profile.value
+    return {
+        name: profile.value,
+        f"{name}_uncertainty": profile.sigma + known,
+        f"{name}_resolution": profile.resolution * layout.step + known,
+        f"{name}_systematic_terms": profile.terms + known,
+        f"{name}_systematic_uncertainty": np.sqrt((profile.terms**2).sum(0)) + known,
+    }
+
+
+def outputs_of(layout: Layout, name: str) -> dict[str, tuple[str, ...]]:
+    suffixes = SUFFIXES if layout.sources else SUFFIXES[:3]
+    return {name + suffix: ("source", "altitude")[not suffix.endswith("terms") :] for suffix in suffixes}

@@ -1,0 +1,189 @@
+"""An overlap function from an archive's Raman measurements, as a table that the station file can name."""
+
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomlkit
+import xarray as xr
+
+from ..archive.folder import Location
+from ..atmosphere import Sources, molecular
+from ..errors import InputError, choices
+from ..kernels import raman_overlap
+from ..pipeline.opened import Archive, open_archive
+from ..retrieve.overlap_function import overlap
+from ..station.elda import Raman
+from ..variables import describe
+from ..variables.flags import NOT_AEROSOL, Status
+
+# Without a span: the last days that have a result. The overlap changes whenever the lidar is aligned.
+RECENT = np.timedelta64(30, "D")
+MOST_SLOTS = 24
+# An error of the air's density profile mimics this much overlap.
+AIR_DOUBT = 0.003
+# No real overlap exceeds 1 by more, nor is a function of use whose knee is more uncertain.
+HIGHEST, MOST_DOUBT = 1.3, 0.15
+POINTS_A_CELL = 4
+
+
+def derive_overlap(
+    archive: Location,
+    product: str,
+    out: str | PathLike[str] | None = None,
+    *,
+    start: Any = None,
+    end: Any = None,
+    lidar_ratio: float = 50.0,
+    lidar_ratio_tolerance: float = 10.0,
+    reference: tuple[float, float] | None = None,
+) -> xr.Dataset:
+    """The overlap of a processed Raman product's signals, on `range` (m), and as a table in the file `out`.
+
+    It is the weighted mean over the span's cleanest slots without cloud under their reference window, smoothed, and 1
+    from where it cannot be told from 1. `reference` (m above sea level) replaces the product's own windows. An overlap
+    function that the station file already names is left out, so the result replaces it.
+    """
+    opened = open_archive(archive)
+    stored = opened.product(product)
+    if not isinstance(opened.station.base.products.get(product), Raman):
+        known = [name for name, keys in opened.station.base.products.items() if isinstance(keys, Raman)]
+        raise InputError(f'"{product}" is no Raman product. {choices(product, known, "Raman products")}')
+    slots = _cleanest(stored, product, start, end, reference)
+    options = {"lidar_ratio": lidar_ratio, "lidar_ratio_tolerance": lidar_ratio_tolerance}
+    days = [_estimates(opened, product, day, reference, options) for _, day in slots.groupby("time.date")]
+    estimates = xr.concat(days, "time")
+    estimates = estimates.isel(time=estimates["status"].values == Status.GOOD)
+    if not estimates.sizes["time"]:
+        raise InputError(f"{product}: the signals are too weak in the reference window. Give a lower one.")
+    cosine = np.cos(np.radians(float(slots["zenith_angle"][0])))
+    result = _combined(estimates, (estimates["altitude"].values - stored.attrs["station_altitude"]) / cosine)
+    times = estimates["time"].values.astype("datetime64[m]")
+    result.attrs = {"product": product, "slots": times.size, "first": str(times[0]), "last": str(times[-1])} | options
+    if out is not None:
+        _write(result, Path(out))
+    return result
+
+
+def _cleanest(stored: xr.Dataset, name: str, start: Any, end: Any, reference: tuple[float, float] | None) -> xr.Dataset:
+    """The slots to use, all at one zenith angle."""
+    try:
+        stored = stored.sel(time=slice(start and str(start), end and str(end)))
+    except (KeyError, ValueError, TypeError):
+        raise InputError(f"start is {start} and end is {end}, but each must be a date such as 2021-10-04.") from None
+    times = stored["time"].values[stored["status"].values == Status.GOOD]
+    if not times.size:
+        raise InputError(f"{name} has no result in this span. `lidararray status` says why.")
+    names = ["backscatter", "cloud_flag", "reference_bottom", "reference_top", "zenith_angle"]
+    good = stored[names].sel(time=times if start else times[times > times[-1] - RECENT])
+    below = good["altitude"] < (reference[1] if reference else good["reference_top"])
+    cloudy = (below & (good["cloud_flag"] & NOT_AEROSOL.value != 0)).any("altitude")
+    slots = good[names[2:]].assign(load=good["backscatter"].where(below).sum("altitude"), cloudy=cloudy).load()
+    slots = slots.isel(time=~slots["cloudy"].values)
+    if not slots.sizes["time"]:
+        raise InputError(f"{name}: every slot has cloud under the reference window's top. Give another span or window.")
+    angles, counts = np.unique(slots["zenith_angle"].values.round(1), return_counts=True)
+    slots = slots.isel(time=slots["zenith_angle"].values.round(1) == angles[counts.argmax()])
+    return slots.sortby("load").isel(time=slice(MOST_SLOTS)).sortby("time")
+
+
+def _estimates(
+    archive: Archive, product: str, slots: xr.Dataset, reference: tuple[float, float] | None, options: dict[str, Any]
+) -> xr.Dataset:
+    """One day's functions."""
+    times = slots["time"].values
+    settings = archive.station.at(times[0])
+    keys = settings.products[product]
+    assert isinstance(keys, Raman)
+    text = _without_overlap(archive.station.text)
+    elastic, raman = (
+        archive.preview(times[0].astype("datetime64[D]"), f"signal:{name}", text).sel(time=times)
+        for name in (keys.elastic, keys.raman)
+    )
+    air = molecular(
+        settings.altitudes,
+        elastic.attrs["wavelength"],
+        raman.attrs["wavelength"],
+        Sources(archive.files, settings).at(times, settings.altitudes),
+        spectrum=settings.atmosphere.spectrum,
+        lidar_ratio=settings.atmosphere.molecular_lidar_ratio_sr,
+    )
+    window = reference or (slots["reference_bottom"], slots["reference_top"])
+    return overlap(elastic, raman, air, reference=window, angstrom=keys.angstrom, **options)
+
+
+def _without_overlap(text: str) -> str:
+    def cleaned(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: cleaned(item) for key, item in value.items() if key.lower() != "overlap_file"}
+        return [cleaned(item) for item in value] if isinstance(value, list) else value
+
+    return tomlkit.dumps(cleaned(tomlkit.parse(text).unwrap()))
+
+
+def _combined(estimates: xr.Dataset, ranges: np.ndarray) -> xr.Dataset:
+    values, sigma, systematic = (
+        estimates[f"overlap{end}"].values for end in ("", "_uncertainty", "_systematic_uncertainty")
+    )
+    known = np.isfinite(values + sigma)
+    lowest = int(known.any(0).argmax())
+    # One weight a slot: weights that changed with height would leave steps. Above its window a slot says 1.
+    error = np.nanmedian(
+        np.hypot(sigma, systematic)[:, : max(np.argmax(np.nanmax(np.nan_to_num(values), 0) > 0.9), lowest) + 8], axis=1
+    )
+    weights = np.nan_to_num(1 / (error**2 + AIR_DOUBT**2))[:, None] * np.logical_or.accumulate(known, axis=1)
+    weights = weights[:, lowest:] / weights[:, lowest:].sum(0)
+    values, sigma, systematic = (
+        np.where(known, a, fill)[:, lowest:] for a, fill in ((values, 1), (sigma, AIR_DOUBT), (systematic, 0))
+    )
+    mean, variance = (weights * values).sum(0), (weights**2 * sigma**2).sum(0)
+    spread = np.maximum((weights * (values - mean) ** 2).sum(0) - (weights * sigma**2).sum(0), 0)
+    function, variance = raman_overlap.without_noise(mean, variance)
+    random = np.sqrt(variance + spread * (weights**2).sum(0))
+    systematic = (weights * systematic).sum(0)
+    doubt = np.sqrt(random**2 + systematic**2 + AIR_DOUBT**2)
+    function = raman_overlap.completed(function, doubt)
+    _check(function, doubt, ranges[lowest:])
+
+    step, cells = ranges[1] - ranges[0], min(np.flatnonzero(function != 1).max(initial=0) + 4, function.size)
+    centres = ranges[lowest:][:cells]
+    fine, curve = raman_overlap.refined(
+        np.append(centres, centres[-1] + step) - step / 2, function[:cells], POINTS_A_CELL
+    )
+    curve[-POINTS_A_CELL:] = function[cells - 1]
+    table = {
+        "overlap": np.maximum(curve, 0),
+        "overlap_uncertainty": np.interp(fine, centres, random[:cells]),
+        "overlap_systematic_uncertainty": np.interp(fine, centres, systematic[:cells]),
+    }
+    coords = {"range": ("range", fine, {"units": "m", "long_name": "distance from the lidar"})}
+    return describe(xr.Dataset({name: ("range", column) for name, column in table.items()}, coords))
+
+
+def _check(function: np.ndarray, doubt: np.ndarray, ranges: np.ndarray) -> None:
+    if function.max() > HIGHEST:
+        raise InputError(
+            f"The overlap would be {function.max():.2f} at {ranges[function.argmax()]:.0f} m. The lidar ratio is too "
+            "high, or the two signals' overlaps differ. Give a lower lidar ratio, or a span with cleaner air."
+        )
+    if (knee := doubt[np.argmax(function > 0.8)]) > MOST_DOUBT:
+        raise InputError(
+            f"The overlap would be uncertain by {knee:.0%}. Give a span with cleaner air or more slots, or a "
+            "better known lidar ratio."
+        )
+
+
+def _write(table: xr.Dataset, path: Path) -> None:
+    attrs = table.attrs
+    header = (
+        f"# Overlap of {attrs['product']}, from {attrs['slots']} slots of {attrs['first']} to {attrs['last']} UTC, "
+        f"with {attrs['lidar_ratio']:g} +- {attrs['lidar_ratio_tolerance']:g} sr\n"
+        f"range_m,{','.join(map(str, table.data_vars))}"
+    )
+    columns = np.column_stack([table["range"], *table.data_vars.values()])
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        np.savetxt(path, columns, ("%.2f", "%.6f", "%.6f", "%.6f"), ",", header=header, comments="")
+    except OSError as error:
+        raise InputError(f"{path} cannot be written: {error.strerror}. Give another file.") from error
