@@ -1,6 +1,7 @@
 """Optical properties of particles from signals: lazy, on any dimensions, and in the stored names."""
 
 from .column import optical_depth
+from .depolarization import particle_depolarization, volume_depolarization
 from .elastic import klett
 from .inelastic import raman, raman_extinction
 from .options import MonteCarlo, Search, Smoothing, Tolerances
@@ -12,6 +13,8 @@ __all__ = [
     "Tolerances",
     "klett",
     "optical_depth",
+    "particle_depolarization",
     "raman",
     "raman_extinction",
+    "volume_depolarization",
 ]

@@ -13,6 +13,7 @@ from ...station.elda import Elastic, Raman
 from ...station.settings import Settings
 from ...variables.flags import Quality
 from ..recipe import Recipe, Recipes
+from .averaging import as_averaged, averaged
 from .las_column import column
 
 if TYPE_CHECKING:
@@ -114,8 +115,8 @@ def _arguments(scene: "Scene", keys: Elastic | Raman, overrides: dict[str, Any],
 
 
 def _finished(scene: "Scene", keys: Elastic | Raman, retrieval: Make) -> xr.Dataset:
-    product = _limited(scene, keys, retrieval(scene))
-    return product.assign(column(scene, keys, product).data_vars)
+    product = averaged(scene, keys, lambda scene: _limited(scene, keys, retrieval(scene)))
+    return product.assign(column(as_averaged(scene, product), keys, product).data_vars)
 
 
 def _limited(scene: "Scene", keys: Elastic | Raman, product: xr.Dataset) -> xr.Dataset:
