@@ -8,7 +8,7 @@ from .column import running_mean
 from .compiled import Booleans, Floats, Integers
 from .spans import Spans
 
-# The mask's edges are not quite the cloud's. These distances (m) from them are tried in turn, for a window that is flat.
+# The mask's edges are not quite the cloud's. These distances (m) from them are tried in turn for a flat window.
 MARGINS = (120.0, 300.0, 600.0, 1000.0)
 LEAST_WINDOW = 400.0
 # Clouds closer than this (m) leave no room for windows between them, and are measured as one.

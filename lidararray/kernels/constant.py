@@ -84,23 +84,26 @@ def _screen(time: Floats, level: Floats, sigma: Floats, rules: Rules) -> tuple[B
     kept = np.abs(residual) <= np.maximum(SIGNIFICANT * scatter * np.maximum(sigma / usual, 1), CLOSE_ENOUGH)
     if not kept.any():
         kept[:] = True
-    starts = _jumps(time[kept], level[kept], scatter, rules)
+    starts = _jumps(time[kept], level[kept], sigma[kept], scatter, rules)
     passing = _excursions(time[kept], level[kept], starts, rules.jump)
     if passing.any():
         kept[np.flatnonzero(kept)[passing]] = False
-        starts = _jumps(time[kept], level[kept], scatter, rules)
+        starts = _jumps(time[kept], level[kept], sigma[kept], scatter, rules)
     return kept, starts, scatter
 
 
-def _jumps(time: Floats, level: Floats, scatter: float, rules: Rules) -> Integers:
+def _jumps(time: Floats, level: Floats, sigma: Floats, scatter: float, rules: Rules) -> Integers:
     """The index of the first estimate after each jump. The clearest is taken first, and later ones stop at it."""
-    sums = np.pad(np.cumsum([time - time[0], level - level[0]], axis=1), ((0, 0), (1, 0)))
+    sums = np.pad(np.cumsum([time - time[0], level - level[0], sigma], axis=1), ((0, 0), (1, 0)))
 
     def clarity(at: Integers, low: Integers, high: Integers) -> Floats:
         low, high = np.maximum(low, at - NEIGHBOURS), np.minimum(high, at + NEIGHBOURS)
-        days, step = np.abs((sums[:, high] - sums[:, at]) / (high - at) - (sums[:, at] - sums[:, low]) / (at - low))
+        after, before = (sums[:, high] - sums[:, at]) / (high - at), (sums[:, at] - sums[:, low]) / (at - low)
+        days, step, doubt = np.abs(after - before)
+        # Where the estimates' uncertainty changes, as from Raman to Klett at dawn, so may their bias.
+        least = np.log1p(rules.jump) + rules.drift * days + 2 * doubt
         score = step / np.sqrt(1 / (high - at) + 1 / (at - low))
-        return np.where((step > np.log1p(rules.jump) + rules.drift * days) & (score > SIGNIFICANT * scatter), score, 0)
+        return np.where((step > least) & (score > SIGNIFICANT * scatter), score, 0)
 
     edges = np.array([0, time.size])
     for _ in range(MAX_JUMPS):

@@ -1,6 +1,5 @@
 """The factor and the C retrieval of LAS (Sect. 3.3–3.7), from layers and calibrations that are already chosen."""
 
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -8,14 +7,15 @@ import xarray as xr
 
 from ..kernels import column, layered
 from ..kernels.calibration import window_weights
-from ..kernels.compiled import Booleans, Floats, Integers
+from ..kernels.compiled import Booleans, Floats
 from ..kernels.layered import Change, Problem, Solution
 from ..station.las import Layered, Transmittance
 from ..variables import describe
-from ..variables.calibrated import CloudMethod, Retrieval
-from ..variables.flags import SOURCES, Quality, Status
+from ..variables.calibrated import Retrieval
+from ..variables.flags import SOURCES, Cloud, Quality, Status
 from .beam import PROFILE, Beam
-from .transmittance import SUFFIXES, CloudSet
+from .column_profiles import SUFFIXES
+from .transmittance import Clouds, CloudSet
 
 
 class Constant(NamedTuple):
@@ -30,47 +30,35 @@ class Constant(NamedTuple):
         return {f"lidar_constant{end}": xr.Variable("time", array) for end, array in zip(SUFFIXES, arrays, strict=True)}
 
 
-@dataclass(frozen=True)
-class Strata:
-    """Aerosol layers and clouds on (time, layer), lowest first, in metres above sea level.
+class Aerosol(NamedTuple):
+    """The lidar ratio outside the layers and the relative tolerance of all, which broadcast to (time, altitude); and
+    the layers on (time, layer), lowest first, in metres above sea level."""
 
-    An analyst's clouds have a `cloud_method`; a detector's are tested for clean air around them.
-    """
-
-    cloud_base: Floats
-    cloud_top: Floats
-    cloud_method: Integers | None = None
-    layer_base: Floats = field(default_factory=lambda: np.empty((0, 0)))
-    layer_top: Floats = field(default_factory=lambda: np.empty((0, 0)))
-    layer_lidar_ratio: Floats = field(default_factory=lambda: np.empty((0, 0)))
+    lidar_ratio: Floats | float
+    tolerance: Floats | float
+    base: Floats = np.empty((0, 0))
+    top: Floats = np.empty((0, 0))
+    layer_lidar_ratio: Floats = np.empty((0, 0))
 
 
 class LayerWise:
     """One retrieval of a beam. A slot with a factor layer in `reference` (bottom, top) takes the factor retrieval,
-    unless a cloud that cannot be measured lies under it; any other takes the C retrieval.
-
-    `lidar_ratio` and its relative `tolerance` broadcast to (time, altitude), and hold outside the aerosol layers.
-    """
+    unless a cloud that cannot be measured lies under it; any other takes the C retrieval."""
 
     def __init__(
         self,
         beam: Beam,
-        strata: Strata,
+        aerosol: Aerosol,
+        clouds: Clouds,
         reference: tuple[Floats, Floats],
         constant: Constant,
         keys: Layered,
         transmittance: Transmittance,
-        lidar_ratio: Floats | float,
-        tolerance: Floats | float,
     ) -> None:
-        self.beam, self.strata, self.constant, self.keys = beam, strata, constant, keys
-        self.transmittance, self.tolerance = transmittance, tolerance
-        trusted = strata.cloud_method is not None
-        self.found = found = CloudSet.of(beam, strata.cloud_base, strata.cloud_top, transmittance, trusted=trusted)
+        self.beam, self.aerosol, self.clouds, self.constant = beam, aerosol, clouds, constant
+        self.keys, self.transmittance = keys, transmittance
+        self.found = found = CloudSet.of(beam, clouds, transmittance)
         sides = found.sides
-        if strata.cloud_method is not None:
-            on_aerosol = strata.cloud_method[found.clouds.row, found.layer] == CloudMethod.TOP_CLOUD
-            sides = sides._replace(clean_below=sides.clean_below & ~on_aerosol)
         single = sides.clean_below & sides.clean_above
 
         inside = (beam.altitude > reference[0][:, None]) & (beam.altitude < reference[1][:, None])
@@ -82,17 +70,24 @@ class LayerWise:
         self.factor = window.any(-1)
         self.reference = [np.where(self.factor, edge, np.nan) for edge in reference]
 
-        self.layers, self.layer = beam.spans(strata.layer_base, strata.layer_top)
+        self.layers, self.layer = beam.spans(aerosol.base, aerosol.top)
         cells = self.layers.spread(self.layers.row), self.layers.cell
-        number, ratios = np.zeros(window.shape, int), np.array(np.broadcast_to(lidar_ratio, window.shape), float)
+        number, ratios = (
+            np.zeros(window.shape, int),
+            np.array(np.broadcast_to(aerosol.lidar_ratio, window.shape), float),
+        )
         number[cells] = self.layers.spread(self.layer + 1)
-        ratios[cells] = self.layers.spread(strata.layer_lidar_ratio[self.layers.row, self.layer])
-        clouds = sides.enclose(found.systems)
+        ratios[cells] = self.layers.spread(aerosol.layer_lidar_ratio[self.layers.row, self.layer])
+        spans = sides.enclose(found.systems)
         # The cell under an opaque cloud may hold the first of its drops.
-        clouds = clouds.between(clouds.start - (~sides.clean_above & ~sides.clean_below), clouds.stop)
+        spans = spans.between(spans.start - (~sides.clean_above & ~sides.clean_below), spans.stop)
         # A cloud's margin never cuts into the factor layer.
-        start, stop = (edge(window > 0)[clouds.row, 0] for edge in (column.first, column.last))
+        start, stop = (edge(window > 0)[spans.row, 0] for edge in (column.first, column.last))
         above = found.systems.start > stop
+        spans = spans.between(
+            np.where(above, np.maximum(spans.start, stop + 1), spans.start),
+            np.where(above, spans.stop, np.minimum(spans.stop, start)),
+        )
         self.problem = Problem(
             ratio=beam.ratio,
             molecular=beam.molecular,
@@ -103,10 +98,7 @@ class LayerWise:
             lidar_ratio=np.nan_to_num(ratios),
             attenuates=(number > 0) | (keys.between_layers == "aerosol"),
             layer=number,
-            clouds=clouds.between(
-                np.where(above, np.maximum(clouds.start, stop + 1), clouds.start),
-                np.where(above, clouds.stop, np.minimum(clouds.stop, start)),
-            ),
+            clouds=spans,
             sides=sides,
             single=single,
             weights=beam.ratio.weights(),
@@ -115,13 +107,13 @@ class LayerWise:
         )
         self.random = np.where(self.factor[:, None], layered.factor_error(self.problem), constant.random[:, None])
         self.systematic = np.where(self.factor, beam.clean_air_tolerance, constant.systematic)[:, None]
-        self.solution, self.stable = self._solve(trusted)
+        self.solution, self.stable = self._solve()
 
-    def _solve(self, trusted: bool) -> tuple[Solution, Booleans]:
+    def _solve(self) -> tuple[Solution, Booleans]:
         error = np.hypot(self.random, self.systematic)
         solution = layered.solve(self.problem)
         growth = layered.amplification(self.problem, solution)
-        if not trusted and self.problem.single.any():
+        if not self.clouds.trusted and self.problem.single.any():
             self.problem = layered.with_top_clouds(self.problem, solution, growth, error)
             solution = layered.solve(self.problem)
             growth = layered.amplification(self.problem, solution)
@@ -136,14 +128,14 @@ class LayerWise:
             "reference_value": Change(
                 calibration=1 - np.nan_to_num(self.systematic) * ~forward, above=1 - self.beam.clean_air_tolerance
             ),
-            "lidar_ratio": Change(lidar_ratio=1 + self.tolerance),
+            "lidar_ratio": Change(lidar_ratio=1 + self.aerosol.tolerance),
             "lidar_constant": Change(calibration=1 + np.nan_to_num(self.systematic) * forward),
             "extrapolation": Change(extrapolation=1 + self.keys.extrapolation_tolerance),
         }
         return {name: sources[name] for name in SOURCES if name in sources}
 
     def dataset(self) -> xr.Dataset:
-        """The product in the stored names, without its column. Clouds' extinction is corrected for multiple scattering."""
+        """The product in the stored names, without its column. Extinction in clouds is divided by η."""
         problem, solution, beam = self.problem, self.solution, self.beam
         random = layered.noise(problem, solution, self.random)
         terms = layered.changes(problem, solution, self._sources())
@@ -203,6 +195,13 @@ class LayerWise:
         """The cells that were solved as cloud, margins included."""
         return self.problem.on_cells(np.ones(len(self.problem.clouds)), 0.0) > 0
 
+    def cloud_flag(self) -> xr.Variable:
+        """The signal's own, with the margins that were solved as cloud."""
+        flag = self.beam.signal.variables["cloud_flag"].values
+        spans = self.problem.clouds
+        kinds = spans.reduce(np.bitwise_or, spans.take(flag), 0) & (Cloud.CLOUD | Cloud.CIRRUS)
+        return xr.Variable(PROFILE, flag | self.problem.on_cells(kinds, 0.0).astype(np.int8))
+
     def _flags(self, good: Booleans, filled: Booleans, values: Floats, noise: Floats) -> dict[str, xr.Variable]:
         problem, beam = self.problem, self.beam
         quality = beam.quality | filled * np.int16(Quality.EXTRAPOLATED)
@@ -228,15 +227,15 @@ class LayerWise:
         }
 
     def _layers(self, extinction: Floats) -> dict[str, xr.Variable]:
-        strata, layers = self.strata, self.layers
-        aerosol = np.where(self.in_cloud & np.isfinite(extinction), 0.0, extinction)
-        tables = {"cloud_base": strata.cloud_base, "cloud_apparent_top": strata.cloud_top}
+        aerosol, layers = self.aerosol, self.layers
+        particles = np.where(self.in_cloud & np.isfinite(extinction), 0.0, extinction)
+        tables = {"cloud_base": self.clouds.base, "cloud_apparent_top": self.clouds.top}
         for name, values in {
-            "layer_base": strata.layer_base[layers.row, self.layer],
-            "layer_top": strata.layer_top[layers.row, self.layer],
-            "layer_lidar_ratio": strata.layer_lidar_ratio[layers.row, self.layer],
-            "layer_optical_depth": layers.reduce(np.add, layers.take(aerosol), np.nan) * self.beam.step,
+            "layer_base": aerosol.base[layers.row, self.layer],
+            "layer_top": aerosol.top[layers.row, self.layer],
+            "layer_lidar_ratio": aerosol.layer_lidar_ratio[layers.row, self.layer],
+            "layer_optical_depth": layers.reduce(np.add, layers.take(particles), np.nan) * self.beam.step,
         }.items():
-            tables[name] = np.full(strata.cloud_base.shape, np.nan)
+            tables[name] = np.full(self.clouds.base.shape, np.nan)
             tables[name][layers.row, self.layer] = values
         return {name: xr.Variable(("time", "layer"), values) for name, values in tables.items()}

@@ -13,10 +13,23 @@ from ..kernels.spans import Spans
 from ..station.las import Transmittance
 from ..variables.calibrated import CloudMethod
 from .beam import Beam
+from .column_profiles import SUFFIXES
 
 # No cloud has a larger lidar ratio (sr); aerosol in the window under it makes it seem so.
 MAX_CLOUD_LIDAR_RATIO = 80.0
-SUFFIXES = ("", "_uncertainty", "_systematic_uncertainty")
+
+
+class Clouds(NamedTuple):
+    """Clouds on (time, layer), lowest first, in metres above sea level.
+
+    `method` holds what is known already: why a cloud cannot be measured, or for an analyst's how it shall be. An
+    analyst's clouds are `trusted`; around a detector's, the air is tested.
+    """
+
+    base: Floats
+    top: Floats
+    method: Integers
+    trusted: bool = False
 
 
 class CloudSet(NamedTuple):
@@ -27,14 +40,24 @@ class CloudSet(NamedTuple):
     system: Integers
     systems: Spans
     sides: Sides
+    broken: Booleans
     shape: tuple[int, ...]
 
     @classmethod
-    def of(cls, beam: Beam, base: Floats, top: Floats, keys: Transmittance, *, trusted: bool = False) -> "CloudSet":
-        clouds, layer = beam.spans(base, top)
-        joined, system = (clouds, np.arange(len(clouds))) if trusted else systems(clouds, beam.step)
-        sides = find_sides(beam.ratio, joined, beam.height, keys.below_m, keys.above_m, trusted=trusted)
-        return cls(clouds, layer, system, joined, sides, base.shape)
+    def of(cls, beam: Beam, given: Clouds, keys: Transmittance) -> "CloudSet":
+        clouds, layer = beam.spans(given.base, given.top)
+        joined, system = (clouds, np.arange(len(clouds))) if given.trusted else systems(clouds, beam.step)
+        sides = find_sides(beam.ratio, joined, beam.height, keys.below_m, keys.above_m, trusted=given.trusted)
+        broken, opaque, on_aerosol = (
+            np.bincount(system, given.method[clouds.row, layer] == method, len(joined)) > 0
+            for method in (CloudMethod.BROKEN, CloudMethod.NO_SIGNAL_ABOVE, CloudMethod.TOP_CLOUD)
+        )
+        sides = sides._replace(
+            clean_below=sides.clean_below & ~on_aerosol,
+            clean_above=sides.clean_above & ~broken & ~opaque,
+            seen_above=sides.seen_above & ~opaque,
+        )
+        return cls(clouds, layer, system, joined, sides, broken, given.base.shape)
 
     def methods(self, single: Booleans, solved: Booleans) -> Integers:
         """For each system."""
@@ -42,6 +65,7 @@ class CloudSet(NamedTuple):
         reasons = {
             CloudMethod.SINGLE_CLOUD: solved & single,
             CloudMethod.TOP_CLOUD: solved,
+            CloudMethod.BROKEN: self.broken,
             CloudMethod.NO_SIGNAL_ABOVE: ~sides.seen_above,
             CloudMethod.NO_CLEAN_AIR_ABOVE: ~sides.clean_above,
             CloudMethod.NO_CLEAN_AIR_BELOW: ~single,
@@ -77,9 +101,9 @@ class CloudSet(NamedTuple):
         return variables | {"multiple_scattering_factor": xr.Variable("time", factor)}
 
 
-def single_clouds(beam: Beam, base: Floats, top: Floats, keys: Transmittance) -> dict[str, xr.Variable]:
+def single_clouds(beam: Beam, clouds: Clouds, keys: Transmittance) -> dict[str, xr.Variable]:
     """Each cloud that has clean air on both sides, solved as a profile of its own whose factor layer is under it."""
-    found = CloudSet.of(beam, base, top, keys)
+    found = CloudSet.of(beam, clouds, keys)
     sides, count = found.sides, len(found.systems)
     single, own = sides.clean_below & sides.clean_above, np.arange(count)
     nothing = np.full((count, beam.altitude.size), np.nan)

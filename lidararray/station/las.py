@@ -21,8 +21,8 @@ class Calibration(Section):
     """The relative uncertainty of a stated constant, and of data that arrive calibrated."""
     max_age_days: float = Field(7, gt=0, le=90)
     """A slot with no estimate this near in time has no constant."""
-    smoothing_days: float = Field(2, ge=0.05, le=30)
-    """Estimates this far from the nearest one still count in the fit."""
+    smoothing_days: float = Field(1, ge=0.05, le=30)
+    """Each estimate is replaced by a straight line through those this near it."""
     jump: float = Field(0.08, ge=0.01, le=10)
     """A lasting, significant relative step of at least this size is a jump, which no fit crosses."""
     drift_per_day: float = Field(0.005, ge=0, le=1)
@@ -39,7 +39,7 @@ class Transmittance(Section):
     """`[transmittance]`: cloud optical depth and lidar ratio from the loss of signal across a cloud."""
 
     signal: str | None = None
-    """The elastic signal. By default that of the first product, or else the cloud mask's."""
+    """The elastic signal. By default the cloud mask's."""
     multiple_scattering_factor: float = Field(1.0, gt=0, le=1)
     """η, the apparent over the true optical depth; stored values are divided by it. 1 corrects nothing."""
     multiple_scattering_tolerance: float = Field(0.1, ge=0, le=1)
@@ -89,7 +89,7 @@ class ColumnKeys(Section):
 class ForwardKeys(Section):
     """Where a forward inversion from the lidar constant stops."""
 
-    max_amplification: float = Field(10, gt=1, le=1000)
+    max_amplification: float = Field(15, gt=1, le=1000)
     """A forward inversion stops where it has magnified the constant's relative error this many times."""
 
 
@@ -147,7 +147,7 @@ class Layered(ColumnKeys, ForwardKeys):
     elastic: str
     """The elastic signal."""
     retrieval: Literal["auto", "factor", "constant"] = "auto"
-    """ "auto" takes the factor retrieval where a slot has a clean window, else the lidar constant."""
+    """By default the factor retrieval where a slot has a clean window, else the lidar constant."""
     reference_m: Interval | None = None
     """The factor layer: bottom and top of clean air, above the station. By default it is found for each slot."""
     lidar_ratio_sr: LidarRatio = 50.0
@@ -159,7 +159,7 @@ class Layered(ColumnKeys, ForwardKeys):
     layers: tuple[Layer, ...] | None = None
     """Aerosol and cloud layers set by an analyst, in place of the detectors'."""
     layers_from: str | None = None
-    """Another layered product, usually of another wavelength, whose layers serve here."""
+    """Another product, usually of another wavelength, whose layers serve here."""
     between_layers: Literal["aerosol", "clean"] = "aerosol"
     """Outside the layers, particles attenuate with `lidar_ratio_sr`, or not at all (LAS Eqs. 15 and 32)."""
     convergence: Literal["integral", "punctual"] = "integral"

@@ -13,15 +13,6 @@ class Retrieval(IntEnum):
     LIDAR_CONSTANT = 2
 
 
-class ConstantSource(IntEnum):
-    """Where a slot's own estimate of the lidar constant comes from."""
-
-    NONE = 0
-    KLETT = 1
-    RAMAN = 2
-    FACTOR = 3
-
-
 class LidarRatioSource(IntEnum):
     """Where a Klett slot's lidar ratio comes from."""
 
@@ -41,6 +32,7 @@ class CloudMethod(IntEnum):
     NO_CLEAN_AIR_ABOVE = 4
     NO_CLEAN_AIR_BELOW = 5
     NOT_REACHED = 6
+    BROKEN = 7
 
 
 _CORRECTED = "From the loss of signal across the cloud, divided by the multiple-scattering factor"
@@ -60,7 +52,6 @@ TABLE: dict[str, Variable] = {
     "retrieval": Variable("what calibrated the profile", dtype="int8", flags=Retrieval),
     "lidar_constant_estimate": Variable("the slot's own estimate of the lidar constant"),
     "lidar_constant_estimate_uncertainty": Variable("random and systematic uncertainty (1 sigma) of that estimate"),
-    "lidar_constant_source": Variable("retrieval that gave the estimate", dtype="int8", flags=ConstantSource),
     "lidar_constant_outlier": Variable("1 if the estimate is too far from its neighbours to count", "1", dtype="int8"),
     "layer_lidar_ratio": Variable("lidar ratio assumed in the aerosol layer", "sr"),
     "layer_optical_depth": Variable("optical depth of the aerosol layer", "1"),

@@ -48,7 +48,7 @@ def test_outliers_and_brief_excursions_are_marked_and_ignored():
 def test_the_constant_ages_and_then_ends():
     seen = SLOTS[SLOTS < 3]
     result = fit(seen, noisy(seen))
-    assert np.isfinite(result.constant).tolist() == (SLOTS <= seen[-1] + 7).tolist()
+    assert np.isfinite(result.constant).tolist() == (seen[-1] + 7 >= SLOTS).tolist()
     assert result.systematic[9 * 48] == pytest.approx(np.hypot(0.04, 0.005 * 6), rel=0.01)
 
 
@@ -56,7 +56,7 @@ def test_a_last_estimate_that_may_begin_a_jump_stops_the_extrapolation():
     seen = SLOTS[SLOTS < 3]
     value = noisy(seen)
     value[-1] *= 0.5
-    assert np.isfinite(fit(seen, value).constant).tolist() == (SLOTS < seen[-1]).tolist()
+    assert np.isfinite(fit(seen, value).constant).tolist() == (seen[-1] > SLOTS).tolist()
 
 
 def test_a_station_that_measures_an_hour_every_third_day():

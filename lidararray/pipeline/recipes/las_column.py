@@ -13,19 +13,25 @@ if TYPE_CHECKING:
 
 
 def column(
-    scene: "Scene", keys: Elastic | Raman | Layered, product: xr.Dataset, signal: xr.Dataset | None = None
+    scene: "Scene",
+    keys: Elastic | Raman | Layered,
+    product: xr.Dataset,
+    signal: xr.Dataset | None = None,
+    raman: xr.Dataset | None = None,
 ) -> xr.Dataset:
-    """The optical depth and the lidar constant, on time alone. `signal` is the elastic one, if not the screened."""
+    """The optical depth and the lidar constant, on time alone. The signals are by default the slots' screened means."""
     if "cloud_flag" not in product:
         product = product.assign(cloud_flag=scene.clouds().cloud_flag.variable)
-    raman = keys.raman if isinstance(keys, Raman) else None
+    line = keys.raman if isinstance(keys, Raman) else None
     result = optical_depth(
         product,
         elastic=scene.signal(keys.elastic) if signal is None else signal,
-        raman=scene.signal(raman) if raman else None,
-        air=scene.air(keys.elastic, raman),
+        raman=scene.signal(line) if line and raman is None else raman,
+        air=scene.air(keys.elastic, line),
         station_altitude=scene.settings.station.altitude_m,
         **keys.column_options(),
     )
-    # The extrapolation's term would need a `source` of its own; it is its tolerance times the stored part.
-    return result.isel(source=slice(-1)) if result.sizes["source"] > 1 else result.drop_dims("source")
+    if "source" not in product.dims:
+        return result.drop_dims("source")
+    # Where the product has no `source` for the extrapolation, that term is its tolerance times the stored part.
+    return result.isel(source=slice(product.sizes["source"]))
