@@ -10,7 +10,8 @@ from .regression import fit_line
 # The region ends where the count rate has fallen to one of these shares of that at its start.
 DEPTHS = np.array([1 / 30, 1 / 10, 1 / 4])
 MIN_CORRELATION = 0.8
-MAX_ERROR = 0.05
+# The deepest region is kept unless the factor is more doubtful than the first of these; beyond the second, none is.
+GOOD_ENOUGH, MAX_ERROR = 0.01, 0.05
 # No two real channels are more alike than this, cell for cell.
 LIKENESS = 0.003
 
@@ -28,7 +29,7 @@ def match_channels(
     analog: Floats, analog_variance: Floats, counting: Floats, counting_variance: Floats, allowed: Booleans,
     *, min_cells: int, shift: float, shrink: bool,
 ) -> Match:  # fmt: skip
-    """Fit the line in each of the candidate regions, and keep the one that fixes the factor best.
+    """Fit the line in each of the candidate regions, and keep the deepest that fixes the factor well.
 
     The error of the factor includes any disagreement between the region's halves. `shift` is how far, in cells, the
     channels may be displaced: steep edges then count little.
@@ -57,7 +58,8 @@ def match_channels(
         explained = line.slope**2 / line.slope_variance
         good = (cells >= min_cells) & (explained > MIN_CORRELATION**2 * (explained + line.chi_square))
         good &= error < MAX_ERROR * line.slope
-    best = np.where(good, error, np.inf).argmin(0), np.arange(len(x))
+        doubt = np.where(good, np.maximum(error / line.slope, GOOD_ENOUGH), np.inf)
+    best = doubt.argmin(0), np.arange(len(x))
     found = good[best]
     factor, offset, error = (np.where(found, values[best], np.nan) for values in (line.slope, line.intercept, error))
     return Match(factor, offset, error, weight[best] * found[:, None])

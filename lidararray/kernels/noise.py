@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .compiled import Booleans, Floats
+from .compiled import Booleans, Floats, kernel
 
 SEGMENT_BLOCKS = 12
 
@@ -17,11 +17,35 @@ def finite_mean(values: Floats, axis: int = -1) -> Floats:
     return masked_mean(values, np.isfinite(values), axis)
 
 
+@kernel
+def expected_rate(rate: Floats, exposure: Floats, few: float, half: int) -> Floats:
+    """The rate from which to take a Poisson variance; rate × exposure is a count.
+
+    From a few counts the variance would be zero or follow the noise, and bias every weighted fit. So a cell with less
+    than `few` takes the mean of such cells within `half` places, and at least one count among them.
+    """
+    rows, cells = rate.shape
+    expected = rate.copy()
+    total, number = np.zeros(cells + 1), np.zeros(cells + 1)
+    for row in range(rows):
+        for cell in range(cells):
+            weak = rate[row, cell] * exposure[row, cell] < few
+            total[cell + 1] = total[cell] + (rate[row, cell] if weak else 0.0)
+            number[cell + 1] = number[cell] + weak
+        for cell in range(cells):
+            if number[cell + 1] > number[cell]:
+                low, high = max(cell - half, 0), min(cell + half + 1, cells)
+                least = 1 / exposure[row, cell]
+                expected[row, cell] = max(total[high] - total[low], least) / (number[high] - number[low])
+    return expected
+
+
 def scatter(values: Floats) -> Floats:
     """The variance of each row's values about a slowly changing level. A cloud or a spike among them is left out."""
     gap = 2 if values.shape[-1] > 8 else 1
     with np.errstate(invalid="ignore"):
-        squares = (values[..., gap:] - values[..., :-gap]) ** 2 / 2
+        steps = values[..., gap:] - values[..., :-gap]
+        squares = (steps - finite_mean(steps)[..., None]) ** 2 / 2
     # The mean magnitude is moved less by outliers than the mean square; 25 times its square is 4σ.
     typical = finite_mean(np.sqrt(squares)) ** 2
     return masked_mean(squares, squares <= 25 * typical[..., None])
@@ -75,5 +99,8 @@ def noise_slope(change: Floats, level: Floats, floor: Floats, size: int) -> tupl
         norm = (weight * level).sum()
         if not norm > 0:
             break
-        slope, error = max(float((weight * (variance - floor)).sum() / norm), 0.0), spread / np.sqrt(norm)
+        before, error = slope, spread / np.sqrt(norm)
+        slope = max(float((weight * (variance - floor)).sum() / norm), 0.0)
+        if abs(slope - before) < error / 4:
+            break
     return slope, float(error)

@@ -9,7 +9,7 @@ import xarray as xr
 from ..kernels.background import fit_background
 from ..kernels.binning import group_means
 from ..kernels.compiled import Floats, Integers
-from ..kernels.noise import finite_mean, roughness, scatter
+from ..kernels.noise import expected_rate, finite_mean, roughness, scatter
 from ..kernels.scatter import box_mean
 from .dark import match_darks
 from .layout import layout
@@ -22,7 +22,7 @@ EMPTY_SKY = 45_000.0
 # The fit of the background may reach down to these shares of the height at which its window starts.
 FIT_DEPTHS = (0.9, 0.8, 0.7, 0.6, 0.5, 0.4)
 # With fewer counts than this in a cell, its variance is taken from its neighbours too.
-FEW_COUNTS = 25
+FEW_COUNTS = 25.0
 
 Shape = Callable[[Floats], Floats]
 
@@ -107,32 +107,28 @@ class BinnedChannel:
             variance = box_mean(roughness(level, 1), 8)
         else:
             # The scatter of the mean itself includes the dark profile's noise and any fixed ripple.
-            floor = scatter(level[:, far]) * bins[far.start]
+            floor, quiet = scatter(level[:, far]) * bins[far.start], finite_mean(level[:, far])
             if (lacking := np.isnan(floor) & np.isfinite(level[:, self.layout.cells]).any(1)).any():
-                floor[lacking] = self._floor_from_cells(level[lacking])
-            signal = np.maximum(level - np.nan_to_num(finite_mean(level[:, far]))[:, None], 0)
+                floor[lacking], quiet[lacking] = self._floor_from_cells(level[lacking])
+            signal = np.maximum(level - quiet[:, None], 0)
             variance = (floor[:, None] + signal * (self.noise.slope / shots)) / bins
             if recorded is not None and not self.stated_variance:
-                quiet = finite_mean(recorded[:, far] * bins[far])
-                quiet = np.where(np.isnan(quiet), floor / self.noise.correlation, quiet)
-                rise = np.maximum(recorded * bins - quiet[:, None], 0)
+                least = finite_mean(recorded[:, far] * bins[far])
+                least = np.where(np.isnan(least), floor / self.noise.correlation, least)
+                rise = np.maximum(recorded * bins - least[:, None], 0)
                 recorded = (floor[:, None] + self.noise.correlation * rise) / bins
         return variance if recorded is None else np.where(np.isfinite(recorded), recorded, variance)
 
-    def _floor_from_cells(self, level: Floats) -> Floats:
+    def _floor_from_cells(self, level: Floats) -> tuple[Floats, Floats]:
         """Where a file leaves its far end empty, the highest third of what it has serves."""
         cells = level[:, self.layout.cells]
         rank = np.cumsum(np.isfinite(cells), axis=1)
         highest = np.where(rank > rank[:, -1:] * 2 / 3, cells, np.nan)
-        return scatter(highest) * self.cell_length / self.recorder.bin_width
+        return scatter(highest) * self.cell_length / self.recorder.bin_width, finite_mean(highest)
 
     def _counting_variance(self, level: Floats, exposure: Floats) -> Floats:
-        # A variance taken from a few counts would be zero or follow the noise, and bias every weighted fit.
-        one_count = self.recorder.one_count / exposure
-        few = level < FEW_COUNTS * one_count
-        if few.any():
-            level = np.where(few, np.maximum(box_mean(np.where(few, level, np.nan), 4), one_count / 9), level)
-        return self.noise.slope * self.recorder.poisson_variance(level) / exposure
+        rate = expected_rate(level, exposure / self.recorder.one_count, FEW_COUNTS, 4)
+        return self.recorder.poisson_variance(rate) * (self.noise.slope / exposure)
 
     def _dead_time_gain(self, level: Floats) -> Floats:
         """The change of the corrected rate with the recorded one."""

@@ -25,7 +25,7 @@ class Stretch:
 
     start: int
     stop: int
-    columns: Integers
+    columns: Integers | slice
     first: Integers
     count: Integers
     weights: Floats
@@ -105,6 +105,7 @@ def layout(recorder: Recorder, cell_length: float, cells: int) -> Layout:
     for chosen in np.split(order, np.flatnonzero(np.diff(columns.first[order]) > READ_GAP) + 1):
         first, count = columns.first[chosen], columns.count[chosen]
         start, stop = int(first[0]), int((first + count).max())
-        stretches.append(Stretch(start, stop, chosen, first - start, count, weights[chosen], variance_weights[chosen]))
+        run = slice(chosen[0], chosen[-1] + 1) if (np.diff(chosen) == 1).all() else chosen
+        stretches.append(Stretch(start, stop, run, first - start, count, weights[chosen], variance_weights[chosen]))
     centres = (columns.share * ranges).sum(1) / bins
     return Layout(tuple(stretches), centres, squared_range, bins, slice(0, cells), far, background, far_bins)

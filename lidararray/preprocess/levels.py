@@ -13,7 +13,7 @@ from .recorder import Recorder
 
 # A multiple of the raw store's chunks, and small enough to stay in the processor's cache.
 PROFILES_A_READ = 240
-SAMPLE_PAIRS = 24
+SAMPLE_PAIRS = 16
 SAMPLE_BINS = 1536
 # No counter reaches this rate: such data were simulated, or summed without a count of shots.
 IMPOSSIBLE_MHZ = 2000.0

@@ -41,6 +41,10 @@ def measure_noise(levels: Levels, recorder: Recorder, shots: Floats, far_start: 
             sample / np.maximum(recorder.ranges(start + np.arange(sample.shape[1])) ** 2, 1)
             for sample, start in ((near, levels.near_start), (far, far_start))
         )
+    if not np.isfinite(far).any():
+        # A file may leave its far end empty; the highest third of what it has then serves.
+        end = np.flatnonzero(np.isfinite(near).any(0)).max(initial=0)
+        far = near[:, 2 * end // 3 : end + 1]
     change, level = _pairs(near, shots)
     far_change, far_level = _pairs(far, shots)
     sizes = (1, recorder.block)
