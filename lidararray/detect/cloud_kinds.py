@@ -7,8 +7,8 @@ from ..kernels.compiled import Booleans, Integers
 from ..kernels.spans import Spans, reduce_groups
 from ..station.detection import Clouds
 from ..variables.flags import Cloud
-from .cloud_rules import GROUND_M, KELVIN
-from .sky import Sky
+from .dense_cloud import GROUND_M
+from .sky import KELVIN, Sky
 
 # Colder than this at its base, a high cloud counts as cirrus.
 CIRRUS_BASE_C = -20.0
@@ -47,13 +47,15 @@ def flags(sky: Sky, cloud: Booleans, settings: Clouds) -> Integers:
 
 
 def _rain(sky: Sky, lowest: Spans) -> Spans:
-    """Deep, strong backscatter that hangs from a cloud. Once in the incomplete overlap, it reaches the ground."""
+    """Deep, strong backscatter that hangs from a cloud. Once near the incomplete overlap, it reaches the ground."""
     under = lowest.between(np.zeros_like(lowest.start), lowest.start)
-    weak = under.take(sky.backscatter) < RAIN_BACKSCATTER
+    weak = under.take(sky.backscatter) < RAIN_BACKSCATTER / 2
     start = under.reduce(np.maximum, np.where(weak, under.cell + 1, 0), 0)
-    deep = (lowest.start - start) * sky.step >= RAIN_DEPTH_M
-    start[start <= max(sky.overlap, sky.cells(500))] = 0
-    return lowest.between(start, lowest.start)[deep]
+    shaft = lowest.between(start, lowest.start)
+    shaft = shaft[
+        (shaft.size * sky.step >= RAIN_DEPTH_M) & (shaft.mean(sky.backscatter, sky.noise)[0] > RAIN_BACKSCATTER)
+    ]
+    return shaft.between(np.where(shaft.start <= sky.overlap + sky.cells(300), 0, shaft.start), shaft.stop)
 
 
 def _unseen(sky: Sky, layers: Spans, ceiling: Integers) -> Spans:
@@ -76,7 +78,9 @@ def _opaque(sky: Sky, layers: Spans) -> Booleans:
     # Close to the lidar, saturation and the overlap hide most of that light, and the afterglow is strong.
     near = sky.height[layers.start] < 500
     level[near] = 10 * (sky.constant if sky.constant < np.inf else level[near])
-    return above < LEAST_TRANSMISSION * level
+    behind = layers.above(sky.cells(300, 2))
+    overloaded = near & (behind.sum(behind.take(sky.ratio) < -4 * behind.take(sky.noise)) > 0)
+    return overloaded | (above < LEAST_TRANSMISSION * level)
 
 
 def dimmed(sky: Sky, groups: Integers, count: int, clear: Booleans) -> Booleans:

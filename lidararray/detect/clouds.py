@@ -10,7 +10,8 @@ from ..station.detection import Clouds
 from ..variables import describe
 from ..variables.flags import Cloud, Quality, Status
 from .cloud_kinds import dimmed, flags, with_neighbours
-from .cloud_rules import dense_cloud, faint_cloud
+from .dense_cloud import dense_cloud
+from .faint_cloud import faint_cloud
 from .sky import LEAST_RELATIVE_NOISE, Sky, background_noise, with_saturated_cells
 
 GROUP_SECONDS = 1800

@@ -9,6 +9,7 @@ from ..kernels.cloud_bounds import bounds
 from ..kernels.compiled import Booleans, Floats, Integers
 from ..kernels.spans import Spans, reduce_groups
 
+KELVIN = 273.15
 # Even a noise-free signal does not follow the molecular one better than this.
 LEAST_RELATIVE_NOISE = 0.002
 

@@ -29,7 +29,7 @@ def _upper_limits(ratio: Floats, noise: Floats, first: int, width: int, limit: F
 
     A window with a missing cell says nothing.
     """
-    total, variance, run, undershoot = 0.0, 0.0, 0, -width
+    total, variance, run, undershoot, usual = 0.0, 0.0, 0, -width, 0.0
     for i in range(first, len(ratio)):
         if not noise[i] < np.inf:
             total, variance, run = 0.0, 0.0, 0
@@ -37,16 +37,19 @@ def _upper_limits(ratio: Floats, noise: Floats, first: int, width: int, limit: F
         total += ratio[i]
         variance += noise[i] * noise[i]
         run += 1
+        usual += (noise[i] * noise[i] - usual) / 12
         if ratio[i] < -4.0 * noise[i]:
             undershoot = i
         if run > width:
             total -= ratio[i - width]
             variance -= noise[i - width] * noise[i - width]
         if run >= width:
-            upper = (max(total, 0.0) + MARGIN * np.sqrt(abs(variance))) / width
-            limit[i] = min(limit[i], upper)
+            error = np.sqrt(abs(variance))
+            limit[i] = min(limit[i], (max(total, 0.0) + MARGIN * error) / width)
             if i - undershoot >= width:
-                sound[i] = min(sound[i], upper)
+                # A few cells that happen to count no photon also claim to have no noise.
+                error = max(error, np.sqrt(usual * width))
+                sound[i] = min(sound[i], (max(total, 0.0) + MARGIN * error) / width)
 
 
 @kernel
@@ -127,10 +130,16 @@ def bounds(
 
         marked = excess[p]
         _mark_excess(score, marked)
-        # In its upper part a layer's own shadow hides it: follow it while the ratio goes on falling.
-        for i in range(1, cells):
-            if marked[i - 1] and not marked[i]:
+        # Its own shadow hides a layer's upper part, and wisps above it: there the air further up tells the level.
+        last = -cells
+        for i in range(cells):
+            if not marked[i] and i - last <= ahead:
                 clear = np.inf
                 for j in range(i + 1, min(cells, i + ahead + 1)):
                     clear = min(clear, sound[j])
-                marked[i] = r[i] - s[i] > clear * (1.0 + max(CONTRAST, FAINTEST / air[i]))
+                doubt = s[i] if i == last + 1 else 3.0 * s[i]
+                if r[i] - doubt > clear * (1.0 + max(CONTRAST, FAINTEST / air[i])):
+                    for j in range(last + 1, i + 1):
+                        marked[j] = True
+            if marked[i]:
+                last = i

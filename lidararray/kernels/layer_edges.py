@@ -52,6 +52,7 @@ def find_edges(profiles: Profiles, least: Floats, step: float) -> Edges:
     known = np.isfinite(profiles.values)
     values, variance = np.where(known, profiles.values, 0.0), np.where(known, profiles.noise, 0.0) ** 2
     edges = Edges(*np.zeros((2, len(values), values.shape[1] + 1), int))
+    finer = None
     for metres, contrast in CONTRASTS.items():
         cells = max(2, round(metres / step))
         counts = _windows(known, cells)
@@ -67,7 +68,15 @@ def find_edges(profiles: Profiles, least: Floats, step: float) -> Edges:
         for direction in (1, -1):
             found &= (sign != direction) | ~maximum_filter1d(edges.direction == direction, 2 * cells + 1, axis=1)
         found &= ~maximum_filter1d(edges.direction != 0, 3, axis=1)
-        edges.direction[found], edges.width[found] = sign[found], cells
+        row, edge = np.nonzero(found)
+        rising = sign[row, edge]
+        if finer is not None:
+            # A narrower window places the edge better, where it sees it.
+            near = (edge[:, None] + np.arange(-(cells // 2), cells // 2 + 1)).clip(0, found.shape[1] - 1)
+            seen = finer[row[:, None], near] * rising[:, None]
+            edge = np.where(seen.max(axis=1) > 0, near[np.arange(len(row)), seen.argmax(axis=1)], edge)
+        edges.direction[row, edge], edges.width[row, edge] = rising, cells
+        finer = np.where(size > 2 * EDGE_ERRORS * error, change, 0.0)
     return edges
 
 

@@ -1,0 +1,128 @@
+"""Ice clouds, which backscatter no more than aerosol. They are cold, too bright for their shadow, or streaky."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..kernels.compiled import Booleans, Floats
+from ..kernels.spans import Spans
+from ..station.detection import Clouds
+from .dense_cloud import EDGE, rises
+from .sky import KELVIN, Sky
+
+# Aerosol of optical depth 1 and 40 sr returns 0.011/sr in all; an opaque water cloud returns 0.027/sr.
+MOST_AEROSOL_RETURN = 0.014
+# Ice has 15 to 35 sr; dust and smoke have more than 40 sr.
+ICE_LIDAR_RATIO, SMOKE_LIDAR_RATIO = 35.0, 40.0
+# Ice seen from below is brightest near its base, so a colder top lets its middle be this much warmer.
+LEEWAY_C = 6.0
+# Within five minutes, fall streaks change a layer's shape by more than this share.
+STREAKY, STREAK_SECONDS = 0.5, 300.0
+
+
+class Faint(NamedTuple):
+    cloud: Booleans
+    # Cold layers that attenuate too much to be ice.
+    smoke: Booleans
+
+
+def faint_cloud(sky: Sky, dense: Booleans, settings: Clouds, highest_base: float) -> Faint:
+    """`dense` marks the clouds that are already known. Layers that start above `highest_base` are aerosol."""
+    layers = Spans.of(sky.excess)
+    layers = layers[(sky.height[layers.start] < highest_base) & (layers.size * sky.step >= 90)]
+    result = Faint(np.zeros(sky.ratio.shape, bool), np.zeros(sky.ratio.shape, bool))
+    if not len(layers):
+        return result
+    ratio, molecular = layers.take(sky.ratio), layers.take(sky.molecular)
+    level = layers.spread(sky.level[layers.row, layers.start])
+    backscatter = np.maximum(molecular * (ratio / np.minimum(level, sky.constant) - 1), 0)
+    returned, peak = layers.sum(backscatter) * sky.path, layers.max(backscatter)
+    celsius = sky.air(layers, sky.temperature) - KELVIN
+    with np.errstate(invalid="ignore", divide="ignore"):
+        middle = layers.sum(celsius * backscatter) * sky.path / returned
+        least_ratio, most_ratio = _lidar_ratio_limits(sky, layers, ratio, molecular, peak < EDGE)
+
+    closed = layers.stop < layers.cells - sky.cells(500, 2)
+    real = (rises(sky, layers) | (closed & _ends(sky, layers, ratio))) & _above_baseline(sky, layers)
+    cold_top = -layers.max(-celsius) < settings.cirrus_temperature_c - LEEWAY_C
+    cold = middle < settings.cirrus_temperature_c + LEEWAY_C * cold_top
+    cold &= sky.height[layers.stop - 1] > settings.cirrus_base_m
+    smoke = cold & (least_ratio > SMOKE_LIDAR_RATIO)
+    icy = (middle < -10) & (peak > 0.3 * EDGE) & (most_ratio < ICE_LIDAR_RATIO)
+    bright = (returned > MOST_AEROSOL_RETURN) & (peak > 2 * EDGE)
+    found = real & ((cold & ~smoke) | icy | bright)
+    doubtful = real & ~found & ~smoke & (middle < -15) & (peak > 0.2 * EDGE)
+    found[doubtful] = _streaky(sky, layers[doubtful])
+
+    # Aerosol that reaches up to a cloud is one layer with it; in warm air only the bright part is cloud.
+    core = layers.take(dense)
+    # What hangs under a dense cloud that is warm enough for droplets is precipitation.
+    droplets = layers.sum(core & (celsius > -15)) > 0
+    core |= ~layers.spread(droplets) & (backscatter > layers.spread(peak) / 15)
+    part = (celsius < settings.cirrus_temperature_c) | _from_first(layers, core)
+    layers.paint(result.cloud, layers.spread(found) & part)
+    layers[smoke].paint(result.smoke)
+    return result
+
+
+def _streaky(sky: Sky, layers: Spans) -> Booleans:
+    """Whether the layer had another shape a few minutes before and after, as far as it was seen then."""
+    now, ratio, noise = sky.seconds[layers.row], layers.take(sky.ratio), layers.take(sky.noise)
+    compared, steady = np.zeros((2, len(layers)), bool)
+    for direction in (-1, 1) if len(layers) else ():
+        other = np.searchsorted(sky.seconds, now + direction * STREAK_SECONDS - 1).clip(0, len(sky.seconds) - 1)
+        then = layers.moved(other)
+        mean, error = sky.mean(then)
+        apart = np.abs(sky.seconds[other] - now)
+        seen = (apart > 0) & (apart < 2.5 * STREAK_SECONDS) & (mean > 10 * error)
+        # Whatever lies below may have dimmed one of the two.
+        scale = layers.spread(layers.sum(ratio) / layers.size / np.where(seen, mean, np.nan))
+        change, variance = (ratio - scale * then.take(sky.ratio)) ** 2, noise**2 + (scale * then.take(sky.noise)) ** 2
+        compared |= seen
+        steady |= seen & (layers.sum(change - 4 * variance) < STREAKY**2 * layers.sum(ratio**2))
+    return compared & ~steady
+
+
+def _from_first(spans: Spans, members: Booleans) -> Booleans:
+    first = spans.reduce(np.minimum, np.where(members, spans.cell, spans.cells), spans.cells)
+    return spans.cell >= spans.spread(first)
+
+
+def _ends(sky: Sky, layers: Spans, ratio: Floats) -> Booleans:
+    """The ratio falls back above the layer."""
+    above, error = sky.mean(layers.above(sky.cells(1000, 3)))
+    return above + error < layers.sum(ratio) / layers.size
+
+
+def _above_baseline(sky: Sky, layers: Spans) -> Booleans:
+    """A wrong background adds the same light to a layer and to the air on both sides of it."""
+    level = sky.level[layers.row, layers.start]
+    surplus, errors = [], []
+    for spans in (layers, layers.below(sky.cells(2500, 4)), layers.above(sky.cells(2500, 4))):
+        shape, noise = sky.air(spans, sky.shape), spans.take(sky.noise)
+        count = np.where(spans.size > 0, spans.size, np.nan)
+        surplus.append(spans.sum((spans.take(sky.ratio) - spans.spread(level)) * shape) / count)
+        errors.append(np.sqrt(spans.sum((noise * shape) ** 2)) / count)
+    baseline = np.fmax(np.fmin(surplus[1] + errors[1], surplus[2] + errors[2]), 0)
+    return surplus[0] - baseline > 4.5 * errors[0]
+
+
+def _lidar_ratio_limits(
+    sky: Sky, layers: Spans, ratio: Floats, molecular: Floats, weak: Booleans
+) -> tuple[Floats, Floats]:
+    """The light that a layer takes over twice the light that it returns, from the air below and above."""
+    below, below_error = sky.mean(layers.below(sky.cells(900, 3), gap=1))
+    above, above_error = sky.mean(layers.above(sky.cells(1500, 3), gap=1))
+    returned = 2 * sky.path * layers.sum(molecular * (ratio - layers.spread((below + above) / 2)))
+    returned[~(returned > 0)] = np.nan
+    # The air on either side is never quite clean.
+    unclean = 0.02 + 3e-8 / sky.molecular[layers.row, layers.start]
+    margin = 2 * np.hypot(below_error, above_error)
+    # Aerosol above the layer would hide its shadow, so the upper limit takes the darkest air further up.
+    darkest = np.fmin(above, sky.level[layers.row, np.minimum(layers.stop + sky.cells(3000), layers.cells - 1)])
+    # A shadow stays as deep further up. A signal that goes on sinking has a wrong baseline.
+    further, further_error = sky.mean(layers.above(sky.cells(2500, 3), gap=sky.cells(1500, 3)))
+    sinking = (further + 3 * further_error < 0.7 * (above - 2 * above_error)) | (above < -3 * above_error)
+    sinking |= further < -3 * further_error
+    least = np.where(sinking, np.nan, below * (1 - unclean) - above - margin)
+    return least / returned, (below - darkest * (1 - unclean * weak) + margin) / returned
