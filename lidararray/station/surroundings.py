@@ -57,5 +57,47 @@ class Atmosphere(Section):
     """How to read text tables whose header does not say it."""
 
 
+class Person(Section):
+    """`[credits.pi]`, `[credits.originator]` and `[credits.submitter]`."""
+
+    name: str = ""
+    """As "Family, Given", or "Given Family" if the family name is one word."""
+    email: str = ""
+    """The person's own address, or the group's."""
+    affiliation: str = ""
+    """By default the institution."""
+    affiliation_acronym: str = ""
+    """By default the institution's."""
+    address: str = ""
+    """As "street; city; country"."""
+    phone: str = ""
+    """With the country's code."""
+
+
 class Credits(Section):
     """`[credits]`: the people and institutions named in exported files."""
+
+    institution: str = ""
+    """That runs the station."""
+    institution_acronym: str = ""
+    """Its short name in the network."""
+    system: str = ""
+    """The lidar's name."""
+    location: str = ""
+    """As "City, Country". By default the station's name."""
+    pi: Person = Person()
+    """The principal investigator."""
+    originator: Person = Person()
+    """Who made the data. By default the principal investigator."""
+    submitter: Person = Person()
+    """Who submits GEOMS files. By default the originator."""
+    hoi_system_id: int | None = Field(None, ge=0, lt=2**31)
+    """The lidar's number in EARLINET's Handbook of Instruments."""
+    hoi_configuration_id: int | None = Field(None, ge=0, lt=2**31)
+    """Its configuration's number there."""
+    rules_of_use: str = ""
+    """The licence, or the conditions of use."""
+    acknowledgement: str = ""
+    """What users of the data should acknowledge."""
+    file_version: int = Field(1, ge=1, le=99)
+    """Of EARLINET and GEOMS files. Raise it when you submit reprocessed data."""

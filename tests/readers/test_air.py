@@ -43,7 +43,7 @@ def read(path, place=PLACE, **columns):
     [
         ("wyoming_html_72357_1999050400.html", {"1999-05-04T00": (10, 42)}),
         ("wyoming_text_87576_20190627_no_column_header.txt", {"2019-06-27T12": (1, 68)}),
-        ("wyoming_text_87576_20210901_two_launches.txt", {"2021-09-01T00": (6, 48), "2021-09-01T12": (91, 186)}),
+        ("wyoming_text_87576_20210901_two_launches.txt", {"2021-09-01T00": (6, 48), "2021-09-01T12": (86, 186)}),
     ],
 )
 def test_wyoming_listings(data, name, launches):

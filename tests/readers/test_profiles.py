@@ -18,7 +18,8 @@ NAMES = {
 
 
 def numbers(variable):
-    return np.ma.filled(variable[:].astype(np.float32), np.nan).squeeze()
+    # Some files hold the fill value rounded to single precision, which the library does not mask.
+    return np.ma.masked_greater(variable[:], 1e30).astype(np.float32).filled(np.nan).squeeze()
 
 
 def test_every_earlinet_file_matches_netcdf4(data):

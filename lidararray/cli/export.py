@@ -1,0 +1,37 @@
+"""`lidararray export`."""
+
+from typing import Annotated
+
+import typer
+
+
+def command(
+    archive: Annotated[str, typer.Argument(help="The archive.")],
+    out: Annotated[str, typer.Option(help="A folder, or for NetCDF and Zarr a name that ends in .nc or .zarr.")],
+    format: Annotated[
+        str | None,
+        typer.Option(
+            metavar="netcdf|zarr|earlinet|geoms", help="By default, what the ending of --out says, or else netcdf."
+        ),
+    ] = None,
+    product: Annotated[list[str] | None, typer.Option(help="Only this product or group; repeat it for more.")] = None,
+    start: Annotated[str | None, typer.Option(help="The first day or moment, UTC.")] = None,
+    end: Annotated[str | None, typer.Option(help="The last day, or the moment at which to stop.")] = None,
+    split: Annotated[str | None, typer.Option(metavar="day|month|year", help="Write a file for each.")] = None,
+    variant: Annotated[str | None, typer.Option(help="Take the products from this variant.")] = None,
+) -> None:
+    """Write products as CF NetCDF, Zarr, EARLINET b- and e-files, or GEOMS files, and list them."""
+    from ..export import export
+
+    format = format or ("zarr" if out.lower().rstrip("/").endswith(".zarr") else "netcdf")
+    result = export(
+        archive, format, out, product=product, start=start, end=end, split=split, variant=variant, progress=typer.echo
+    )
+    for reason in result.skipped:
+        typer.echo(f"Left out: {reason}.", err=True)
+    if result.missing:
+        typer.echo(
+            f"These keys are missing from station.toml, so the files lack them: {', '.join(result.missing)}. "
+            "Add them and export again before you submit the files.",
+            err=True,
+        )

@@ -1,0 +1,80 @@
+"""Who made a product, and with which settings, for the formats that record it."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from pydantic import ValidationError
+
+from ..errors import LidarArrayError
+from ..station.elda import Elastic, Raman
+from ..station.las import Layered
+from ..station.surroundings import Credits, Person
+from .selection import Selection
+
+Keys = Elastic | Raman | Layered
+SECTIONS: dict[str, type[Keys]] = {"klett": Elastic, "iterative": Elastic, "raman": Raman, "layered": Layered}
+
+
+class Origin:
+    """Settings come from the archive's record, since the station file may have changed after the run."""
+
+    def __init__(self, part: Selection) -> None:
+        self._part = part
+        self._day: tuple[str, list[Keys]] = ("", [])
+
+    def credits(self, time: np.datetime64) -> Credits:
+        """With each default filled in."""
+        settings = self._part.archive.station.at(time)
+        credits = settings.credits
+
+        def filled(person: Person, default: Person) -> Person:
+            person = default if person == Person() else person
+            stated = {"affiliation": credits.institution, "affiliation_acronym": credits.institution_acronym}
+            return person if person.affiliation else person.model_copy(update=stated)
+
+        pi = filled(credits.pi, credits.pi)
+        originator = filled(credits.originator, pi)
+        people = {"pi": pi, "originator": originator, "submitter": filled(credits.submitter, originator)}
+        return credits.model_copy(update=people | {"location": credits.location or settings.station.name})
+
+    def keys(self, time: np.datetime64) -> Keys | None:
+        """The product's keys at a slot; None if that cannot be told."""
+        day = str(time.astype("M8[D]"))
+        if self._day[0] != day:
+            self._day = (day, list(self._recorded(day)))
+        recorded = self._day[1]
+        if recorded and all(keys == recorded[0] for keys in recorded):
+            return recorded[0]
+        present = self._part.archive.station.at(time).products.get(self._part.name)
+        return next((keys for keys in recorded if keys == present), None)
+
+    def _recorded(self, day: str) -> Iterator[Keys]:
+        with suppress(LidarArrayError, ValidationError):
+            for settings in self._part.archive.provenance(self._part.name, day)["settings"]:
+                methods = settings.get("methods", {})
+                keys = _product_keys(methods.get(self._part.name))
+                keys = _product_keys(methods.get(keys["far"])) if "far" in keys else keys
+                if keys.get("method") in SECTIONS:
+                    yield SECTIONS[keys["method"]].model_validate(keys)
+
+
+def _product_keys(settings: Any) -> dict[str, Any]:
+    """A recipe that wraps another records that one's keys among its own."""
+    if isinstance(settings, dict) and "method" in settings:
+        return settings
+    inner = settings.values() if isinstance(settings, dict) else settings if isinstance(settings, list) else ()
+    return next(filter(None, map(_product_keys, inner)), {})
+
+
+def missing(credits: Credits, needed: tuple[str, ...]) -> list[str]:
+    """The keys among these that are empty. A person who only stands in for another is not asked for twice."""
+    stand_ins = {"originator": credits.pi, "submitter": credits.originator}
+    names = []
+    for key in needed:
+        person, _, field = key.rpartition(".")
+        section = getattr(credits, person) if person else credits
+        if getattr(section, field) in ("", None) and section != stand_ins.get(person):
+            names.append(f"credits.{key}")
+    return names

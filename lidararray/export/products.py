@@ -1,0 +1,136 @@
+"""Which files an export consists of."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ..archive.folder import Location
+from ..errors import ArchiveError, InputError, choices
+from ..pipeline.opened import Archive, open_archive
+from . import cf, earlinet, geoms
+from .selection import SPLITS, Selection
+from .target import checked, is_store, replacing
+
+FORMATS = ("netcdf", "zarr", "earlinet", "geoms")
+ENDINGS = {"netcdf": (".nc", ".nc4", ".netcdf", ".cdf"), "zarr": (".zarr",)}
+
+
+@dataclass
+class Exported:
+    """The files written, the empty keys of `[credits]` that they needed, and the products left out, with the reason."""
+
+    paths: list[Path] = field(default_factory=list)
+    missing: list[str] = field(default_factory=list)
+    skipped: list[str] = field(default_factory=list)
+
+
+def export(
+    archive: Location | Archive,
+    format: str,
+    out: Location,
+    *,
+    product: str | Iterable[str] | None = None,
+    start: Any = None,
+    end: Any = None,
+    split: str | None = None,
+    variant: str | None = None,
+    progress: Callable[[Path], object] | None = None,
+) -> Exported:
+    """Write products as "netcdf" (CF), "zarr", "earlinet" (b- and e-files) or "geoms", in bounded memory.
+
+    `product` names groups of the archive; by default all the station's products. A date as `end` includes that day.
+    `split` is "day", "month" or "year". `out` is a folder, or a name that ends in .nc or .zarr. Several products are
+    groups of that Zarr store, or NetCDF files NAME_PRODUCT.nc. Only earlier exports are replaced, and a file appears
+    whole or not at all. `progress` is called with each finished path.
+    """
+    format, split = format.lower(), split and split.lower()
+    if format not in FORMATS:
+        raise InputError(f'There is no format "{format}". {choices(format, FORMATS, "Formats")}')
+    if split is not None and split not in SPLITS:
+        raise InputError(f'An export cannot be split by "{split}". {choices(split, SPLITS, "Splits")}')
+    path = _destination(out, format)
+    opened = (
+        open_archive(archive.url, variant or archive.variant)
+        if isinstance(archive, Archive)
+        else open_archive(archive, variant)
+    )
+    result, lacking = Exported(), set[str]()
+    parts = _select(opened, format, product, start, end, result.skipped)
+    if format in ENDINGS:
+        written = _cf_files(parts, format, path, split)
+    else:
+        written = (_earlinet_files if format == "earlinet" else _geoms_files)(parts, path, split, lacking)
+    for finished in written:
+        result.paths.append(finished)
+        if progress:
+            progress(finished)
+    if not result.paths:
+        raise InputError(
+            f"No slot of {', '.join(part.name for part in parts)} has a result. `lidararray status` says why."
+        )
+    result.missing = sorted(lacking)
+    return result
+
+
+def _destination(out: Location, format: str) -> Path:
+    path = checked(out)
+    named = next((name for name, endings in ENDINGS.items() if path.suffix.lower() in endings), None)
+    if named not in (None, format) or (named is None and path.is_file()):
+        allowed = f"a name that ends in {ENDINGS[format][0]}, or a folder" if format in ENDINGS else "a folder"
+        raise InputError(f'{out} cannot hold the format "{format}". Give {allowed}.')
+    return path
+
+
+def _select(archive: Archive, format: str, product: Any, start: Any, end: Any, skipped: list[str]) -> list[Selection]:
+    """What is asked for by name must be possible; of all products, those that are not possible are skipped."""
+    asked = [product] if isinstance(product, str) else list(dict.fromkeys(product or ()))
+    if not (asked or archive.products):
+        variant = f' in the variant "{archive.variant}"' if archive.variant else ""
+        raise ArchiveError(f"{archive.url} holds no products{variant}. Run `lidararray process` first.")
+    objection = {"earlinet": earlinet.objection, "geoms": geoms.objection}.get(format, lambda part: None)
+    parts = []
+    for name in asked or archive.products:
+        part = Selection.of(archive, name, start, end)
+        span = f" from {start or 'the start'} to {end or 'the end'}" if start or end else ""
+        if cause := objection(part) or (None if part.is_measured else f"has no measurement{span}"):
+            skipped.append(f"{name} {cause}")
+        else:
+            parts.append(part)
+    if skipped and (asked or not parts):
+        raise InputError(f"Nothing was exported: {'; '.join(skipped)}. Choose another product, span or format.")
+    return parts
+
+
+def _cf_files(parts: list[Selection], format: str, out: Path, split: str | None) -> Iterator[Path]:
+    """A NetCDF file holds one product, since the CF checker passes no file with several groups."""
+    # A Zarr store needs no ending, unless its name is that of a folder with other things in it.
+    is_named = out.suffix.lower() in ENDINGS[format] or (format == "zarr" and not split and is_store(out))
+    stem, ending = (out.stem, out.suffix) if is_named else (parts[0].dataset.attrs["station_id"], ENDINGS[format][0])
+    by_product = not is_named or (format == "netcdf" and len(parts) > 1)
+    files: dict[Path, list[Selection]] = {}
+    for piece in (piece for part in parts for piece in part.split(split)):
+        name = "_".join(filter(None, (stem, by_product and piece.name, piece.label))) + ending
+        files.setdefault((out.parent if is_named else out) / name, []).append(piece)
+    for path, pieces in files.items():
+        with replacing(path, pieces[0].mark if by_product else None) as partial:
+            if format == "netcdf":
+                cf.write_netcdf(partial, pieces[0])
+            else:
+                cf.write_zarr(partial, pieces, grouped=not by_product and len(parts) > 1)
+        yield path
+
+
+def _earlinet_files(parts: list[Selection], out: Path, split: str | None, lacking: set[str]) -> Iterator[Path]:
+    """The files' names do not tell a Klett from a Raman product, so several products get a folder each."""
+    for part in parts:
+        for piece in part.split(split):
+            yield from earlinet.write_earlinet(
+                out / (part.name if len(parts) > 1 else "") / piece.label, piece, lacking
+            )
+
+
+def _geoms_files(parts: list[Selection], out: Path, split: str | None, lacking: set[str]) -> Iterator[Path]:
+    for part in parts:
+        writer = geoms.GeomsWriter(part, lacking)
+        yield from filter(None, (writer.write(out, piece) for piece in part.split(split or "day")))

@@ -1,0 +1,92 @@
+"""The part of an archive that is exported, read a block at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from ..analysis.quantities import INTENSIVE
+from ..archive.products import store_name
+from ..pipeline.opened import Archive
+from ..pipeline.selection import day_range
+from ..variables.flags import UNUSABLE, Cloud, Quality, Status
+
+SPLITS = {"day": "D", "month": "M", "year": "Y"}
+# Of one variable, held in memory at once.
+VALUES_A_BLOCK = 2**21
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Slots of one group. `dataset` is lazily indexed, without Dask; `label` names a part of a split."""
+
+    archive: Archive
+    name: str
+    dataset: xr.Dataset
+    status: NDArray[np.int8]
+    label: str = ""
+
+    @classmethod
+    def of(cls, archive: Archive, name: str, start: Any, end: Any) -> "Selection":
+        attrs = archive.product(name).attrs
+        url = f"{archive.url}/{store_name(archive.variant)}/{name}"
+        dataset = xr.open_zarr(url, chunks=None, consolidated=True, zarr_format=3)
+        dataset.attrs = attrs
+        day_range(start, end)
+        first, last = (_moment(value) for value in (start, end))
+        if last is not None and np.datetime_data(last.dtype)[0] in "YMD":
+            last += 1
+        span = (
+            None if moment is None else int(np.searchsorted(dataset["time"].values, moment)) for moment in (first, last)
+        )
+        dataset = dataset.isel(time=slice(*span))
+        return cls(archive, name, dataset, dataset["status"].values)
+
+    @property
+    def is_measured(self) -> bool:
+        return bool((self.status != Status.NO_MEASUREMENT).any())
+
+    @property
+    def mark(self) -> str:
+        """What tells this product's files from another's."""
+        return " ".join(filter(None, (self.dataset.attrs["station_id"], self.name, self.archive.variant)))
+
+    def split(self, by: str | None) -> Iterator["Selection"]:
+        """The days, months or years that have a measurement."""
+        periods = self.dataset["time"].values.astype(f"M8[{SPLITS[by or 'year']}]")
+        starts = np.unique(periods, return_index=True)[1].tolist() if by else [0]
+        for start, stop in zip(starts, [*starts[1:], len(periods)], strict=True):
+            if (self.status[start:stop] != Status.NO_MEASUREMENT).any():
+                part, label = self.dataset.isel(time=slice(start, stop)), str(periods[start]) if by else ""
+                yield replace(self, dataset=part, status=self.status[start:stop], label=label)
+
+    def blocks(self, wanted: NDArray[np.bool_], names: list[str]) -> Iterator[xr.Dataset]:
+        """The wanted slots, loaded, with those of the named variables that the group has."""
+        slots = np.flatnonzero(wanted)
+        part = self.dataset[[name for name in names if name in self.dataset]]
+        rows = max(1, VALUES_A_BLOCK // 16 // part.sizes.get("altitude", 1))
+        for start in range(0, len(slots), rows):
+            yield part.isel(time=slots[start : start + rows]).compute()
+
+
+def now() -> str:
+    return str(np.datetime64("now", "s"))
+
+
+def _moment(value: Any) -> np.datetime64 | None:
+    return None if value is None else np.datetime64(str(value).strip().removesuffix("Z").removesuffix("+00:00"))
+
+
+def usable(block: xr.Dataset, quantity: str) -> NDArray[np.bool_]:
+    """On (time, altitude): the cells fit for a format that has no place for our doubts."""
+    own = "backscatter_quality_flag" if quantity == "backscatter_ratio" else f"{quantity}_quality_flag"
+    # A ratio of particle properties means nothing where there are few particles.
+    doubts = UNUSABLE | Quality.FEW_PARTICLES if quantity in INTENSIVE else UNUSABLE
+    fit = np.isfinite(block[quantity].values) & (block["status"].values == Status.GOOD)[:, None]
+    for name, bits in ((own if own in block else "quality_flag", doubts), ("cloud_flag", Cloud.BEAM_EXTINGUISHED)):
+        if name in block:
+            fit &= block[name].values & int(bits) == 0
+    return fit
