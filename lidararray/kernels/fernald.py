@@ -9,6 +9,7 @@ C is the value for which the weighted mean of Y − β_ref D over the reference 
 signal, so noise leaves it unbiased and its variance is known exactly.
 """
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -42,9 +43,11 @@ class Column(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """The total backscatter, D, and the relative error of D in the window as the signal's own scatter gives it."""
+    """The particles' profiles; the backscatter ratio; D, and its relative error as the signal's scatter gives it."""
 
-    total: Floats
+    backscatter: Floats
+    extinction: Floats
+    ratio: Floats
     denominator: Floats
     error: Floats
 
@@ -61,16 +64,22 @@ class Noise(NamedTuple):
     covariance: Floats
 
 
-def fernald(signal: Floats, column: Column, window: Window, *, keep_denominator: bool = True) -> Solution:
-    """Integrate down and up from the window. Beyond a missing cell outside the window, there is no solution."""
+def fernald(signal: Floats, column: Column, window: Window, keep: Collection[str] = ()) -> Solution:
+    """Integrate down and up from the window. Beyond a missing cell outside the window, there is no solution.
+
+    Fresh memory costs more than the arithmetic, so besides the backscatter only the profiles named in `keep` are valid.
+    """
     shape = np.broadcast_shapes(signal.shape, window.start.shape, *(part.shape for part in column))
-    total, error = np.empty(shape), np.empty((*shape[:-1], 1))
-    denominator = np.empty(shape if keep_denominator else shape[-1:])
+    others = (np.empty(shape if name in keep else shape[-1:]) for name in Solution._fields[1:-1])
+    solution = Solution._make([np.empty(shape), *others, np.empty((*shape[:-1], 1))])
     parts = (signal, column.factor(), column.lidar_ratio * column.path, column.weights(), column.reference)
-    limits = (rows(limit, error.shape, np.int64) for limit in window)
-    outputs = (out.reshape(-1, out.shape[-1]) for out in (total, denominator, error))
-    _invert(*(rows(part, shape) for part in parts), *limits, *outputs)
-    return Solution(total, denominator, error)
+    parts_of_air = (column.molecular_backscatter, 1 / column.molecular_backscatter, column.lidar_ratio)
+    _invert(
+        *(rows(part, shape) for part in (*parts, *parts_of_air)),
+        *(rows(end, solution.error.shape, np.int64) for end in window),
+        *(out.reshape(-1, out.shape[-1]) for out in solution),
+    )
+    return solution
 
 
 @kernel
@@ -80,67 +89,95 @@ def _invert(
     gains: Floats,
     weights: Floats,
     references: Floats,
+    airs: Floats,
+    per_airs: Floats,
+    lidar_ratios: Floats,
     starts: Integers,
     stops: Integers,
-    totals: Floats,
+    backscatters: Floats,
+    extinctions: Floats,
+    ratios: Floats,
     denominators: Floats,
     errors: Floats,
 ) -> None:
-    cells = totals.shape[1]
-    for p in range(totals.shape[0]):
-        x, factor, gain = signals[p % len(signals)], factors[p % len(factors)], gains[p % len(gains)]
-        weight, reference = weights[p % len(weights)], references[p % len(references)]
-        start, stop = starts[p % len(starts), 0], stops[p % len(stops), 0]
-        total, d = totals[p], denominators[p % len(denominators)]
-
-        # The window is clean air, so a cell missing there can take its neighbour's place in the integral.
-        held = np.nan
-        for j in range(start, stop):
-            held = x[j] * factor[j]
-            if np.isfinite(held):
-                break
-        depth = measured = known = scatter = 0.0
-        first = gain[start] * held if start < stop else np.nan
-        part = -first
-        for j in range(start, stop):
-            y = x[j] * factor[j]
-            present = np.isfinite(y)
-            if present:
-                scatter += (weight[j] * (y - held)) ** 2 / 2
-                held = y
-            depth += part + gain[j] * held
-            part = gain[j] * held
-            d[j] = depth
-            if present:
-                measured += weight[j] * (y + reference[j] * depth)
-                known += weight[j] * reference[j]
-        constant = measured / known if measured > 0 else np.nan
-        errors[p, 0] = np.sqrt(scatter) / (constant * known)
-
-        for j in range(start, stop):
-            d[j] = constant - d[j] if constant > d[j] else np.nan
-        value = constant - depth
-        least = LEAST_DENOMINATOR * value if value > 0 else np.inf
-        for j in range(stop, cells):
-            last, part = part, gain[j] * x[j] * factor[j]
-            value -= last + part
-            if value <= least:
-                value = np.nan
-            d[j] = value
-        value, part = constant, first
-        for j in range(start - 1, -1, -1):
-            last, part = part, gain[j] * x[j] * factor[j]
-            value += last + part
-            if value <= 0:
-                value = np.nan
-            d[j] = value
+    cells = backscatters.shape[1]
+    y = np.empty(cells)
+    for p in range(len(backscatters)):
+        x, factor, d = signals[p % len(signals)], factors[p % len(factors)], denominators[p % len(denominators)]
         for j in range(cells):
-            total[j] = x[j] * factor[j] / d[j]
+            y[j] = x[j] * factor[j]
+        gain, weight, reference = gains[p % len(gains)], weights[p % len(weights)], references[p % len(references)]
+        errors[p, 0] = _denominator(y, gain, weight, reference, starts[p % len(starts), 0], stops[p % len(stops), 0], d)
+
+        air, per_air, lidar_ratio = (
+            airs[p % len(airs)],
+            per_airs[p % len(per_airs)],
+            lidar_ratios[p % len(lidar_ratios)],
+        )
+        backscatter, extinction, ratio = backscatters[p], extinctions[p % len(extinctions)], ratios[p % len(ratios)]
+        for j in range(cells):
+            backscatter[j] = y[j] / d[j] - air[j]
+        for j in range(cells):
+            extinction[j] = backscatter[j] * lidar_ratio[j]
+        for j in range(cells):
+            ratio[j] = 1 + backscatter[j] * per_air[j]
+
+
+@kernel
+def _denominator(y: Floats, gain: Floats, weight: Floats, reference: Floats, start: int, stop: int, d: Floats) -> float:
+    """Fill `d` with D, and return its relative error in the window as the scatter of Y there gives it."""
+    for j in range(len(d)):
+        d[j] = np.nan
+    # The window is clean air, so a cell missing there can take its neighbour's place in the integral.
+    held = np.nan
+    for j in range(start, stop):
+        if np.isfinite(y[j]):
+            held = y[j]
+            break
+    if np.isnan(held):
+        return np.nan
+    depth = measured = known = scatter = 0.0
+    first = gain[start] * held
+    part = -first
+    for j in range(np.uint64(start), np.uint64(stop)):
+        present = np.isfinite(y[j])
+        value = y[j] if present else held
+        last, part = part, gain[j] * value
+        depth += last + part
+        d[j] = depth
+        if present:
+            scatter += (weight[j] * (value - held)) ** 2
+            measured += weight[j] * (value + reference[j] * depth)
+            known += weight[j] * reference[j]
+        held = value
+    constant = measured / known
+    for j in range(np.uint64(start), np.uint64(stop)):
+        d[j] = constant - d[j] if constant > 0 and constant > d[j] else np.nan
+    if not (constant > 0 and constant > depth):
+        return np.nan
+
+    value, least = constant - depth, LEAST_DENOMINATOR * (constant - depth)
+    for j in range(np.uint64(stop), np.uint64(len(d))):
+        last, part = part, gain[j] * y[j]
+        value -= last + part
+        if not least < value < np.inf:
+            break
+        d[j] = value
+    value, part = constant, first
+    for below in range(start):
+        j = np.uint64(start - 1 - below)
+        last, part = part, gain[j] * y[j]
+        value += last + part
+        if not 0 < value < np.inf:
+            break
+        d[j] = value
+    return np.sqrt(scatter / 2) / measured
 
 
 def propagate(solution: Solution, sigma: Floats, column: Column, window: Window) -> tuple[Noise, Floats]:
     """The noise of the total backscatter to first order, and the relative standard deviation of D."""
-    known = np.isfinite(solution.total)
+    total = solution.backscatter + column.molecular_backscatter
+    known = np.isfinite(total)
     variance = np.where(known, (sigma * column.factor()) ** 2, 0.0)
     weight = np.where(window.cells(known.shape[-1]) & known, column.weights(), 0.0)
     share = np.where(weight > 0, weight * column.reference, 0.0)
@@ -153,7 +190,7 @@ def propagate(solution: Solution, sigma: Floats, column: Column, window: Window)
     summed = np.cumsum(lower, -1) - lower + np.cumsum(higher[..., ::-1], -1)[..., ::-1] - higher + own**2 * variance
     spread = np.sqrt(np.maximum(summed, np.finfo(float).tiny))
     d = solution.denominator
-    noise = Noise(np.where(known, variance, np.nan) / d**2, -solution.total * spread / d, own * variance / (spread * d))
+    noise = Noise(np.where(known, variance, np.nan) / d**2, -total * spread / d, own * variance / (spread * d))
     return noise, spread / d
 
 

@@ -121,7 +121,7 @@ def _rank(tables: Floats, spans: Integers, max_error: float, elastic: bool, alon
                 out[p, k, start] = np.nan
                 if stop < start + spans[k] or not (level > 0 and error <= max_error):
                     continue
-                cost, mean, middle = _misfit(t, start, stop, elastic), level / total, centre / total
+                cost, mean, middle = _misfit(t, start, stop, elastic, alone), level / total, centre / total
                 if elastic and cost < np.inf:
                     cost += _from_above(t, stop, mean, error, middle)
                 if elastic and cost < np.inf:
@@ -132,7 +132,7 @@ def _rank(tables: Floats, spans: Integers, max_error: float, elastic: bool, alon
 
 
 @kernel
-def _misfit(t: Floats, start: int, stop: int, elastic: bool) -> float:
+def _misfit(t: Floats, start: int, stop: int, elastic: bool, alone: bool) -> float:
     """Test the window, with a guard block on either side, for a slope, for scatter and for a layer."""
     low = start - 1 if start > 0 and np.isfinite(t[SIGMA, start - 1]) else start
     high = stop + 1 if stop < t.shape[1] and np.isfinite(t[SIGMA, stop]) else stop
@@ -151,9 +151,11 @@ def _misfit(t: Floats, start: int, stop: int, elastic: bool) -> float:
         return np.nan
     if elastic and t[HEIGHT, stop - 1] < LOW and slope_error > LOW_SLOPE_ERROR:
         return np.nan
-    if not abs(slope) <= DRIFT + 2.5 * slope_error:
+    # Particles never make a Raman signal rise. What does, the overlap or the air, cancels in the ratio of the signals.
+    rise = DRIFT if alone else 2 * DRIFT
+    allowed = min(max(slope, -DRIFT), rise)
+    if not abs(slope - allowed) <= 2.5 * slope_error:
         return np.inf
-    allowed = min(max(slope, -DRIFT), DRIFT)
     chi_square = run = 0.0
     for j in range(low, high):
         residual = (t[RATIO, j] - mean * (1 + allowed * (t[HEIGHT, j] - t[HEIGHT, start] - centre))) / t[SIGMA, j]
@@ -164,7 +166,7 @@ def _misfit(t: Floats, start: int, stop: int, elastic: bool) -> float:
     freedom = high - low - 1
     if chi_square > freedom + 3.5 * np.sqrt(2.0 * freedom) + 2:
         return np.inf
-    return (max(slope_error, abs(slope) - slope_error) / sensitivity) ** 2
+    return (max(slope_error, (abs(slope) if alone else -slope) - slope_error) / sensitivity) ** 2
 
 
 @kernel
@@ -180,7 +182,7 @@ def _from_below(t: Floats, peak: int, start: int, level: float, error: float, mi
         if not np.isfinite(excess):
             continue
         if j >= peak:
-            least = level * gain * (1 - 2 * error - 0.75 * DRIFT * (middle - t[HEIGHT, j])) - 2 * abs(t[COMMON, j])
+            least = level * gain * (1 - 2 * error - DRIFT * (middle - t[HEIGHT, j])) - 2 * abs(t[COMMON, j])
             run = max(0.0, run + (least - t[RATIO, j]) / t[SIGMA, j] - ALLOWANCE)
             if run > ALARM:
                 return np.inf

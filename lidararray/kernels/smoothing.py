@@ -98,10 +98,13 @@ def _line(values: Floats, weights: Floats, half: Integers, period: int, variance
             scale = 1 / (square - moment * centre) if h > 0 else np.nan
             for p in range(first, out.shape[0], period):
                 y = values[p % len(values)]
-                total = 0.0
-                for k in range(i - h, i + h + 1):
-                    share = w[np.uint64(k)] * (k - i - centre)
-                    total += (share * share if variance else share) * y[np.uint64(k)]
+                total = ((w[i] * centre) ** 2 if variance else -w[i] * centre) * y[i]
+                for j in range(1, h + 1):
+                    low, high = np.uint64(i - j), np.uint64(i + j)
+                    below, above = w[low] * (-j - centre), w[high] * (j - centre)
+                    if variance:
+                        below, above = below * below, above * above
+                    total += below * y[low] + above * y[high]
                 out[p, i] = total * (scale * scale if variance else scale)
 
 

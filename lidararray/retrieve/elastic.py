@@ -20,6 +20,8 @@ PLAIN = ("backscatter", "extinction", "lidar_ratio", "backscatter_ratio", "quali
 PLAIN_OUTPUTS = dict.fromkeys((*PLAIN, "backscatter_resolution", "extinction_resolution"), CELLS) | reference.OUTPUTS
 # Above the window, the profile ends where noise makes the solution's denominator this uncertain, relatively.
 MAX_FORWARD_ERROR = 1 / 3
+# It is flagged as outside its limits from where it has magnified every error of the calibration this many times.
+MAX_GROWTH = 3.0
 
 
 def klett(
@@ -94,17 +96,17 @@ def _above(plan: Plan, window: Window) -> Integers:
 
 def _plain(plan: Plan, fields: Fields) -> Fields:
     window, status = reference.choose_window(plan, fields)
-    total, _, error = fernald.fernald(fields["elastic"], _column(plan, fields), window, keep_denominator=False)
-    status = _status(plan, fields, window, status, error)
+    solution = fernald.fernald(fields["elastic"], _column(plan, fields), window, ("extinction", "ratio"))
+    status = _status(plan, fields, window, status, solution.error)
     failed = status != Status.GOOD
-    total[failed[:, 0]] = np.nan
-    ratio = total / fields["molecular_backscatter"]
-    total -= fields["molecular_backscatter"]
+    profiles = {"backscatter": solution.backscatter, "extinction": solution.extinction}
+    profiles["backscatter_ratio"] = solution.ratio
+    for values in profiles.values():
+        values[failed[:, 0]] = np.nan
     blanked = np.where(failed, np.nan, 1.0) if failed.any() else np.ones((1, 1))
-    return reference.window_outputs(plan, window, status) | {
-        "backscatter": total,
-        "backscatter_ratio": ratio,
-        "extinction": total * fields["lidar_ratio"],
+    return {
+        **profiles,
+        **reference.window_outputs(plan, window, status),
         "lidar_ratio": blanked * fields["lidar_ratio"],
         "backscatter_resolution": blanked * plan.step,
         "extinction_resolution": blanked * plan.step,
@@ -116,10 +118,10 @@ def _full(plan: Plan, iterative: bool, fields: Fields) -> Fields:
     fields = plan.with_noise(fields)
     window, status = reference.choose_window(plan, fields)
     column = _column(plan, fields)
-    solution = fernald.fernald(fields["elastic"], column, window)
+    solution = fernald.fernald(fields["elastic"], column, window, ("denominator",))
     noise, error = fernald.propagate(solution, fields["elastic_sigma"], column, window)
     if "elastic_background" in fields:
-        shifted = fernald.fernald(fields["elastic"] + fields["elastic_background"], column, window)
+        shifted = fernald.fernald(fields["elastic"] + fields["elastic_background"], column, window, ("denominator",))
         error = np.fmax(error, np.hypot(error, shifted.denominator / solution.denominator - 1))
     start = np.broadcast_to(window.start, (len(error), 1)).clip(0, plan.altitude.size - 1)
     status = _status(plan, fields, window, status, np.take_along_axis(error, start, -1))
@@ -130,12 +132,10 @@ def _full(plan: Plan, iterative: bool, fields: Fields) -> Fields:
     def particles(fields: Fields, window: Window) -> Floats:
         column, signal = _column(plan, fields), fields["elastic"]
         if iterative:
-            total = fernald.iterate(signal, column, window, plan.overlapped(fields))
-        else:
-            total = fernald.fernald(signal, column, window, keep_denominator=False).total
-        return total - fields["molecular_backscatter"]
+            return fernald.iterate(signal, column, window, plan.overlapped(fields)) - column.molecular_backscatter
+        return fernald.fernald(signal, column, window).backscatter
 
-    sharp = np.where(stable & np.isfinite(solution.total), particles(fields, window), np.nan)
+    sharp = np.where(stable & np.isfinite(solution.backscatter), particles(fields, window), np.nan)
     status = np.where((status == Status.GOOD) & np.isnan(sharp).all(-1, keepdims=True), Status.UNSTABLE, status)
     half = quality.backscatter_half(plan, fields, sharp, noise.variance)
 
@@ -157,6 +157,8 @@ def _full(plan: Plan, iterative: bool, fields: Fields) -> Fields:
 
     flags = quality.signal_flags(plan.flags(fields), half) | above
     flags = flags | quality.noise_flags(plan, backscatter, sigma, plan.limits.backscatter_error)
+    at_top = np.take_along_axis(solution.denominator, np.broadcast_to(window.stop - 1, start.shape), -1)
+    flags |= quality.flag(Quality.OUTSIDE_ALTITUDE_LIMITS, (above > 0) & (MAX_GROWTH * solution.denominator < at_top))
     flags |= quality.negative_backscatter(plan, fields, sharp, noise, background["backscatter"])
     resolution = smoothing.resolution(half) * plan.step + 0 * backscatter
     results = {

@@ -122,10 +122,11 @@ class Inputs:
         """Call `function` on whole profiles, about `batch` cells at a time; lazily if any input is lazy."""
         variables, cores = [], []
         for key, variable in self.variables.items():
-            variable = variable.to_base_variable()
-            own = {"source": f"source of {key}"} if "source" in variable.dims and key.endswith("_terms") else {}
-            variable = xr.Variable([own.get(str(dim), dim) for dim in variable.dims], variable.data)
-            cores.append([dim for dim in (*own.values(), "altitude") if dim in variable.dims])
+            # Each signal has its own set of sources.
+            own = f"source of {key}"
+            if key.endswith("_terms"):
+                variable = xr.Variable([own if dim == "source" else dim for dim in variable.dims], variable.data)
+            cores.append([dim for dim in (own, "altitude") if dim in variable.dims])
             variables.append(variable.chunk(dict.fromkeys(cores[-1], -1)) if variable.chunks else variable)
         sizes = {"source": len(sources), "altitude": self.sizes["altitude"]}
         layout = {name: (tuple(sizes[dim] for dim in dims), _dtype(name)) for name, dims in outputs.items()}
@@ -172,7 +173,8 @@ def _on_blocks(
     fields = {}
     for key, array, own in zip(cores, arrays, loops, strict=True):
         core = array.shape[len(own) :]
-        array = (array if math.prod(own) == 1 else np.broadcast_to(array, loop + core)).reshape(-1, *(core or (1,)))
+        array = array if math.prod(own) in (1, count) else np.broadcast_to(array, loop + core)
+        array = array.reshape(-1, *(core or (1,)))
         array = array.astype(np.int16 if key.endswith("_flag") else np.float64, copy=False)
         fields[key] = array.swapaxes(0, -2)
 

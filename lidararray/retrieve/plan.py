@@ -80,9 +80,9 @@ class Plan:
     def cloudy(self, fields: Fields) -> Booleans:
         return fields.get("cloud_flag", np.zeros((1, self.altitude.size), np.int16)) & NOT_AEROSOL.value != 0
 
-    def room(self, fields: Fields, valid: Booleans) -> Integers:
-        """How wide a window may be. None reaches across the edge of a cloud or of the full overlap."""
-        return np.minimum(smoothing.room(self.overlapped(fields) + 2 * self.cloudy(fields), valid), self.widest)
+    def room(self, fields: Fields, valid: Booleans, *, across_clouds: bool = False) -> Integers:
+        """The widest windows that reach across no gap, nor the edge of the full overlap, nor that of a cloud."""
+        return smoothing.room(self.overlapped(fields) + (0 if across_clouds else 2) * self.cloudy(fields), valid)
 
     def with_noise(self, fields: Fields) -> Fields:
         """Each signal for every profile, with its uncertainty, estimated if need be; NaN where either is missing."""

@@ -28,7 +28,7 @@ def backscatter_half(plan: Plan, fields: Fields, particles: Floats, variance: Fl
     """
     if not isinstance(plan.window, Smoothing):
         return plan.window
-    widest = plan.room(fields, np.isfinite(particles))
+    widest = np.minimum(plan.room(fields, np.isfinite(particles)), plan.widest)
     limit = plan.error_limit(smoothing.smooth(particles, widest), plan.window.backscatter_error)
     return smoothing.narrowest(variance, limit**2, widest, of_slope=False)
 
@@ -63,8 +63,7 @@ def cloud_flags(fields: Fields, half: Integers | int) -> Fields:
 
 def layer_half(plan: Plan, fields: Fields, valid: Booleans) -> Integers:
     """The windows in which a negative layer is looked for, whatever the product's own smoothing."""
-    room = smoothing.room(plan.overlapped(fields) + 2 * plan.cloudy(fields), valid)
-    return np.minimum(room, max(1, int(smoothing.half_width(LAYER_DEPTH / plan.step))))
+    return np.minimum(plan.room(fields, valid), max(1, int(smoothing.half_width(LAYER_DEPTH / plan.step))))
 
 
 def negative_layers(mean: Floats, variance: Floats, margin: Floats | float) -> Booleans:

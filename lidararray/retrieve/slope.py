@@ -15,6 +15,8 @@ from .reference import molecular_signal
 EXTINCTION_MARGIN = 5e-6
 # A negative layer that starts below this height (m) is the overlap's doing, which then spoils all beneath it too.
 OVERLAP_HEIGHT = 3000.0
+# EARLINET's bound (1/m) on the error of extinction.
+CRAMPED_ERROR = 5e-5
 # No cell weighs more in a fit than one with this relative error.
 LEAST_ERROR = 1e-4
 
@@ -47,10 +49,16 @@ class Fit:
         plan = self.plan
         if not isinstance(plan.window, Smoothing):
             return plan.window
-        widest = plan.room(self.fields, np.isfinite(self.depth))
+        # Windows that shrank to fit beside a cloud would give noise alone. Those that reach in are flagged as cloud.
+        room = plan.room(self.fields, np.isfinite(self.depth), across_clouds=True)
+        widest = np.minimum(room, plan.widest)
         pilot = smoothing.slope(self.depth, widest) / self.scale
         limit = plan.error_limit(pilot, plan.window.extinction_error) * self.scale
-        return np.maximum(smoothing.narrowest(self.variance, limit**2, widest, of_slope=True), 1)
+        half = np.maximum(smoothing.narrowest(self.variance, limit**2, widest, of_slope=True), 1)
+        # At the profile's ends there is no room to smooth. A half width of 0 gives no slope, in place of a wild one.
+        most = np.maximum(room, 1)
+        variance = self.variance * 3 / (most * (most + 1) * (2 * most + 1))
+        return np.where((2 * room < plan.widest) & (variance > (CRAMPED_ERROR * self.scale) ** 2), 0, half)
 
     def depth_and_inverse(self, fields: Fields) -> tuple[Floats, Floats]:
         return raman.depth_and_inverse(fields["raman"] / molecular_signal(self.plan, fields, "raman"), self.expansion)
