@@ -16,7 +16,7 @@ RAMAN_LINES = {355: 387, 532: 608}
 
 @dataclass(frozen=True)
 class Case:
-    """`truth` holds extinction, backscatter and lidar_ratio; `counts` is the elastic signal as published, in 15 m bins."""
+    """`truth` holds extinction, backscatter and lidar_ratio; `counts` is the elastic signal as published."""
 
     elastic: xr.Dataset
     air: xr.Dataset

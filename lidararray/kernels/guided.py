@@ -18,6 +18,8 @@ from .smoothing import half_width, resolution, smooth, smooth_variance
 
 # A lidar ratio is given where the guide exceeds this many σ, and the data leave less than this share of the prior.
 PARTICLE_SIGMAS, INFORMED = 2.0, 0.7
+# The fit takes back the rest of the noise that the guide borrows from the transmission; measured on repeated draws.
+BORROWED_SHARE = 0.3
 BLOCK_CELLS = 16_000
 
 
@@ -41,8 +43,8 @@ class Tuning(NamedTuple):
 
 
 class Guided(NamedTuple):
-    """The uncertainties hold noise and what the penalties may have smoothed away. The latter alone, which a Monte
-    Carlo run with fixed tuning cannot see, is `…_smoothing`; it is NaN if the tuning was given.
+    """`…_uncertainty` is the noise. `…_smoothing` is the 1σ of what the penalties may have smoothed away, which is the
+    same in every measurement of one atmosphere. Both are NaN if the tuning was given.
     """
 
     extinction: Floats
@@ -109,34 +111,32 @@ def _retrieve(signals: Signals, tuning: Tuning | None) -> Guided:
     found = posterior(chain)
 
     # The fitted ratio goes with the unsmoothed backscatter, so that one kernel stands behind the whole result.
-    fitted, fitted_variance = TYPICAL_RATIO + RATIO_SPREAD * found.weights[..., 0], _variances(model, found)[1]
+    fitted = TYPICAL_RATIO + RATIO_SPREAD * found.weights[..., 0]
     offset, residual = np.moveaxis(chain.shapes * found.weights, -1, 0)[1:] / model.path
-    sharp, square = fitted * particles.value + residual, fitted**2 + fitted_variance
+    sharp, square = fitted * particles.value + residual, fitted**2 + RATIO_SPREAD**2 * found.weight_variance[..., 0]
     half = _windows(signals, sharp + offset, square * particles.variance, tuning.half if tuning else None)
     extinction, beta = smooth(sharp + offset, half), smooth(particles.value, half)
-    beta_variance = smooth_variance(particles.variance, half) + particles.borrowed
     # Where a residual was needed, the ratio shows it too.
     explained = fine.residual == 0
     ratio = np.where(explained, smooth(sharp, half), extinction) / beta
 
-    def sigmas(variances: Floats) -> Floats:
-        return np.sqrt([variances[0], np.where(explained, variances[1], variances[0] / beta**2)])
-
-    variances = smooth(_variances(model, found), half)
-    smoothing = np.full(variances.shape, np.nan)
+    errors = np.full((2, 2, *half.shape), np.nan)
     if not tuning:
-        smoothing = sigmas(smooth(_smoothing_variances(model, chain, found), half))
-        has_ratio = beta > PARTICLE_SIGMAS * np.sqrt(beta_variance + model.calibration_noise**2)
-        has_ratio &= ~explained | (fitted_variance < (INFORMED * RATIO_SPREAD) ** 2)
+        errors = smooth(_variances(model, chain, found), half)
+        errors[:, 1] = np.where(explained, errors[:, 1], errors[:, 0] / beta**2)
+        own = smooth_variance(particles.variance, half)
+        errors[0, 0] += fitted**2 * (own + BORROWED_SHARE * particles.borrowed)
+        errors[1, 0] += (square - fitted**2) * own
+        # The guide's own noise cancels in the ratio; that of its calibration and its transmission does not.
+        errors[0, 1] += ratio**2 * (particles.borrowed / beta**2 + signals.calibration_noise**2)
+        has_ratio = beta > PARTICLE_SIGMAS * np.sqrt(own + particles.borrowed + model.calibration_noise**2)
+        has_ratio &= ~explained | (found.weight_variance[..., 0] < INFORMED**2)
         by_sweep = (np.stack(pair, axis=1) for pair in zip(rough, fine, strict=True))
         tuning = Tuning(signals.alive, has_ratio, signals.linear, guide_half, half, *by_sweep)
-    # The guide's own noise averages out in the ratio; its calibration and its transmission do not.
-    from_guide = [square * beta_variance, ratio**2 * (particles.borrowed / beta**2 + signals.calibration_noise**2)]
-    total = np.sqrt(sigmas(variances) ** 2 + from_guide)
     return Guided._make(
         [
-            *np.where(signals.usable, [extinction, total[0], smoothing[0]], np.nan),
-            *np.where(signals.usable & tuning.has_ratio, [ratio, total[1], smoothing[1]], np.nan),
+            *np.where(signals.usable, [extinction, *np.sqrt(errors[:, 0])], np.nan),
+            *np.where(signals.usable & tuning.has_ratio, [ratio, *np.sqrt(errors[:, 1])], np.nan),
             np.where(signals.usable, resolution(half) * model.step, np.nan),
             tuning,
         ]
@@ -149,14 +149,11 @@ def _windows(signals: Signals, values: Floats, variance: Floats, fixed: Integers
     return np.minimum(fixed, signals.limit)
 
 
-def _variances(model: Model, found: Posterior) -> Floats:
-    """Of extinction and lidar ratio, were the guide exact."""
-    return np.stack([found.increment_variance / model.path**2, RATIO_SPREAD**2 * found.weight_variance[..., 0]])
+def _variances(model: Model, chain: Chain, found: Posterior) -> Floats:
+    """From noise and from smoothing (first axis), of extinction and lidar ratio (second), were the guide exact.
 
-
-def _smoothing_variances(model: Model, chain: Chain, found: Posterior) -> Floats:
-    """The posterior variance is the least that any linear estimator reaches, so its derivative by the scale of the
-    noise is the noise's share in it. The rest is the smoothing error.
+    The posterior variance is the least that any linear estimator reaches, so its derivative by the scale of the noise
+    is the noise's share in it. The rest is the smoothing error.
     """
     scale = 1.01
     noisier = chain._replace(
@@ -164,5 +161,9 @@ def _smoothing_variances(model: Model, chain: Chain, found: Posterior) -> Floats
         known_variance=chain.known_variance * scale,
         shapes=chain.shapes * [1, np.sqrt(scale), 1],
     )
-    variances = _variances(model, found)
-    return np.maximum(variances - (_variances(model, posterior(noisier)) - variances) / (scale - 1), 0)
+    total, more = (
+        np.stack([one.increment_variance / model.path**2, RATIO_SPREAD**2 * one.weight_variance[..., 0]])
+        for one in (found, posterior(noisier))
+    )
+    noise = np.clip((more - total) / (scale - 1), 0, total)
+    return np.stack([noise, total - noise])

@@ -133,10 +133,11 @@ class Model:
 
     @cached_property
     def _edges(self) -> Floats:
-        """The guide's relative change above each cell. Ripples count for little, and noise for nothing."""
+        """The guide's relative change above each cell. Ripples count for little, noise for nothing, a gap fully."""
         level = np.arcsinh(self.guide / (3 * np.sqrt(self.guide_variance) + 2 * self.calibration_noise))
-        change = np.diff(level, append=level[:, -1:])
-        return np.abs(change) * np.minimum(np.abs(self._sum(change, EDGE_M)), 1.5) ** 2
+        gap = np.isnan(self.depth)
+        change = np.nan_to_num(np.diff(np.where(gap, np.nan, level), append=np.nan))
+        return np.abs(change) * np.minimum(np.abs(self._sum(change, EDGE_M)), 1.5) + gap
 
     @cached_property
     def _known(self) -> Floats:

@@ -104,7 +104,7 @@ class Side:
         return np.nan_to_num(np.fmin.reduce(relative, -1, keepdims=True) / relative) ** 2
 
     def matched(self, quantity: str, other: "Side") -> Profile:
-        """The profile, smoothed wherever the other's is coarser, but never across a flagged cell's or a cloud's edge."""
+        """The profile, smoothed where the other is coarser, but not across the edge of a cloud or of flagged cells."""
         value, sigma, terms, own = self.profile(quantity)
         segment = (self.flags_of(quantity) & UNUSABLE > 0) + 2 * (self.flags("cloud_flag") & NOT_AEROSOL > 0)
         theirs = other.get(f"{quantity}_resolution", self.layout.step) / self.layout.step

@@ -46,7 +46,7 @@ def angstrom(first: xr.Dataset, second: xr.Dataset, wavelengths: tuple[float, fl
     for quantity in quantities:
         outputs |= outputs_of(layout, f"{quantity}_angstrom")
     function = partial(_exponents, layout, quantities, float(np.log(lines[1] / lines[0])))
-    attrs = {"first_wavelength": lines[0], "second_wavelength": lines[1]}
+    attrs = {"wavelength": lines[0], "other_wavelength": lines[1]}
     return inputs.apply(function, outputs | {"status": PROFILE}, sources=layout.sources, batch=16_000, attrs=attrs)
 
 

@@ -13,6 +13,7 @@ from ..atmosphere import Sources, molecular
 from ..errors import InputError, choices
 from ..kernels import raman_overlap
 from ..pipeline.opened import Archive, open_archive
+from ..pipeline.selection import day_range
 from ..retrieve.overlap_function import overlap
 from ..station.elda import Raman
 from ..variables import describe
@@ -68,11 +69,9 @@ def derive_overlap(
 
 def _cleanest(stored: xr.Dataset, name: str, start: Any, end: Any, reference: tuple[float, float] | None) -> xr.Dataset:
     """The slots to use, all at one zenith angle."""
-    try:
-        stored = stored.sel(time=slice(start and str(start), end and str(end)))
-    except (KeyError, ValueError, TypeError):
-        raise InputError(f"start is {start} and end is {end}, but each must be a date such as 2021-10-04.") from None
-    times = stored["time"].values[stored["status"].values == Status.GOOD]
+    first, last = day_range(start, end)
+    days = stored["time"].values.astype("datetime64[D]").astype(np.int64)
+    times = stored["time"].values[(stored["status"].values == Status.GOOD) & (days >= first) & (days <= last)]
     if not times.size:
         raise InputError(f"{name} has no result in this span. `lidararray status` says why.")
     names = ["backscatter", "cloud_flag", "reference_bottom", "reference_top", "zenith_angle"]

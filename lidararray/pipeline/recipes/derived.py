@@ -15,13 +15,13 @@ from ...station.elda import Elastic, Raman
 from ...station.las import Layered
 from ...station.settings import Settings
 from ...variables.flags import Status
+from ..facts import slot_facts
 from ..recipe import Recipe, Recipes
+from .averaging import as_averaged
 from .elda import elastic_product, raman_product
 
 if TYPE_CHECKING:
     from ..scene import Scene
-
-SPAN = ("measurement_start", "measurement_stop")
 
 
 def recipes(settings: Settings, earlier: Recipes) -> Recipes:
@@ -43,7 +43,7 @@ def recipes(settings: Settings, earlier: Recipes) -> Recipes:
                     )
             pair = (keys.first, keys.second)
             signals = tuple(dict.fromkeys(signal for product in pair for signal in (earlier | made)[product].signals))
-            made[name] = Recipe(partial(_angstrom, keys=keys), keys, signals, pair)
+            made[name] = Recipe(partial(_angstrom, keys=keys, signal=signals[0]), keys, signals, pair)
     return made
 
 
@@ -63,9 +63,9 @@ def _ranges(settings: Settings, name: str, keys: Merged) -> tuple[Elastic | Rama
 
 def _merged(scene: "Scene", keys: Merged, near: Elastic | Raman) -> xr.Dataset:
     far, ground = scene.group(keys.far), scene.settings.station.altitude_m
-    near = near.model_copy(update={"max_averaging_minutes": 0, "min_averaging_minutes": 0})
     # The near range is averaged over the same slots as the far range.
-    joined = scene.joined(_leaders(scene, far))
+    near = near.model_copy(update={"max_averaging_minutes": 0, "min_averaging_minutes": 0})
+    joined = as_averaged(scene, far)
 
     def retrieve_near(**reference: Any) -> xr.Dataset:
         if isinstance(near, Raman):
@@ -76,22 +76,20 @@ def _merged(scene: "Scene", keys: Merged, near: Elastic | Raman) -> xr.Dataset:
     interval = keys.merge_height_m and (ground + keys.merge_height_m[0], ground + keys.merge_height_m[1])
     product = merge(retrieve_near, far, interval, keys.merge_window_m, max_error=keys.max_relative_error)
     column = optical_depth(product, station_altitude=ground, **near.column_options()).drop_dims("source")
-    return product.assign(column.data_vars).assign(_facts(far))
+    return product.assign(column.data_vars).assign(_facts(scene, joined, near.elastic, product))
 
 
-def _angstrom(scene: "Scene", keys: Angstrom) -> xr.Dataset:
+def _angstrom(scene: "Scene", keys: Angstrom, signal: str) -> xr.Dataset:
     first, second = scene.group(keys.first), scene.group(keys.second)
-    product = angstrom(first, second)
-    leaders = _leaders(scene, first), _leaders(scene, second)
+    product, joined = angstrom(first, second), as_averaged(scene, first)
     # Profiles that were averaged over different slots are not of the same air.
-    unlike = np.isin(leaders[0], np.concatenate([one[leaders[0] != leaders[1]] for one in leaders]))
-    status = np.where(unlike, Status.NO_INPUT_PRODUCT, product["status"].values).astype(np.int8)
-    return product.assign(_facts(first) | {"status": ("time", status)})
+    leaders = np.stack([joined.profile_slot, as_averaged(scene, second).profile_slot])
+    unlike = np.isin(leaders[0], leaders[:, leaders[0] != leaders[1]])
+    product["status"].values[scene.profile_slot[unlike]] = Status.NO_INPUT_PRODUCT
+    return product.assign(_facts(scene, joined, signal, product))
 
 
-def _leaders(scene: "Scene", product: xr.Dataset) -> np.ndarray:
-    return np.arange(scene.time.size)
-
-
-def _facts(product: xr.Dataset) -> dict[str, Any]:
-    return {name: product.variables[name] for name in SPAN if name in product}
+def _facts(scene: "Scene", joined: "Scene", signal: str, product: xr.Dataset) -> dict[str, Any]:
+    """The true span of slots that were averaged."""
+    facts = {} if joined is scene else slot_facts(joined, [signal])
+    return {name: fact for name, fact in facts.items() if name not in product}
