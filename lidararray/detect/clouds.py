@@ -113,8 +113,9 @@ def _mask(
     dense = dense_cloud(sky, settings)
     cloud = dense | faint_cloud(sky, dense, settings, highest).cloud
     cloudy = cloud.any(axis=1)
-    hidden = dimmed(sky, slots, count, ~cloudy)
-    dark = ~cloudy & ~_has_return(sky)
+    dark, blinded = ~cloudy & ~_has_return(sky), saturated.mean(axis=1) > 0.5
+    # Fog below the lidar's view dims the profile, or saturates its lowest cells and leaves nothing above them.
+    hidden = dimmed(sky, slots, count, ~cloudy & ~dark) | (dark & ~blinded & saturated[:, : sky.cells(300)].any(axis=1))
 
     low = cloud[:, : sky.cells(settings.cirrus_base_m)].any(axis=1)
     groups = np.where(low | hidden | dark, -1, slots)
@@ -134,7 +135,7 @@ def _mask(
         [
             (mask[:, : sky.cells(150)] & np.int8(Cloud.FOG_OR_RAIN)).any(axis=1),
             (mask & np.int8(Cloud.CLOUD)).any(axis=1),
-            dark & (saturated.mean(axis=1) > 0.5),
+            dark & blinded,
             dark,
         ],
         [Status.FOG_OR_RAIN, Status.LOW_CLOUD, Status.SATURATED, Status.NO_SIGNAL],

@@ -116,7 +116,8 @@ def _passing(sky: Sky, runs: Spans, lowest_cloud: Integers) -> Booleans:
             then = spans.moved(other)
             brightest = then.max(then.take(sky.ratio))
             # A weak laser pulse darkens the whole profile, not one height.
-            lit = sky.level[other, spans.start] > 0.6 * sky.level[spans.row, spans.start]
+            aloft = np.minimum(spans.stop + sky.cells(1500), spans.cells - 1)
+            lit = sky.level[other, aloft] >= 0.6 * sky.level[spans.row, aloft]
             darker |= visible & lit & (brightest > 0) & (PASSING * brightest < least[chosen])
         passing[chosen] = darker
     return passing

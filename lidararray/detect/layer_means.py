@@ -55,10 +55,9 @@ class Product:
         quality = self._flag("backscatter_quality_flag" if own_flag else "quality_flag")
         unusable = (quality & UNUSABLE) | (self._flag("cloud_flag") & NOT_AEROSOL)
         width = np.nan_to_num(self.values(f"{name}_resolution")) / self.step
-        noise = np.nan_to_num(self.values(f"{name}_uncertainty")) * np.sqrt(
-            np.where(width > 1.01, CORRELATION * width, 1)
-        )
-        return Profiles(np.where(unusable, np.nan, self.values(name)), noise)
+        noise = np.fmax(self.values(f"{name}_uncertainty"), 0) * np.sqrt(np.where(width > 1.01, CORRELATION * width, 1))
+        values = self.values(name)
+        return Profiles(np.where((unusable == 0) & np.isfinite(values) & np.isfinite(noise), values, np.nan), noise)
 
     def mean(self, name: str, layers: Spans, weight: Floats | None = None) -> Estimate:
         """The mean and both uncertainties, if at least half of a layer's weight is usable."""

@@ -97,9 +97,7 @@ def find_layers(profiles: Profiles, doubt: Floats, least: Floats, step: float, t
     pieces = _parted(known, edges.direction != 0)
     # A stretch that fades out without an edge ends where its load does.
     gain = pieces.take(profiles.values) - least[pieces.cell] - 0.5 * pieces.take(profiles.noise)
-    running = np.cumsum(gain)
-    first = np.cumsum(pieces.size) - pieces.size
-    running -= pieces.spread(running[first] - gain[first])
+    running = pieces.running(gain) + gain
     stop = np.where(edges.direction[pieces.row, pieces.stop] < 0, pieces.stop, pieces.where_max(running) + 1)
     before = np.where(pieces.cell < pieces.spread(stop), gain - running, -np.inf)
     start = np.where(edges.direction[pieces.row, pieces.start] > 0, pieces.start, pieces.where_max(before))
@@ -152,12 +150,7 @@ def _best_cut(layers: Spans, kind: Profiles, least_step: float, thickness: int) 
     known = np.isfinite(values + noise)
     # The floor keeps a few precise cells, at an edge that two products blur differently, from deciding.
     weight = np.where(known, 1 / (noise**2 + (least_step / 4) ** 2), 0.0)
-    first = np.cumsum(layers.size) - layers.size
-
-    def under(members: Floats) -> Floats:
-        running = np.cumsum(members) - members
-        return running - layers.spread(running[first])
-
+    under = layers.running
     with np.errstate(invalid="ignore", divide="ignore"):
         total = layers.sum(weight)
         values = np.where(known, values - layers.spread(layers.sum(weight * values) / total), 0.0)
@@ -167,9 +160,10 @@ def _best_cut(layers: Spans, kind: Profiles, least_step: float, thickness: int) 
         change = under(weight * values) / effective
     count = under(known.astype(float))
     room = (count >= thickness) & (layers.spread(layers.sum(known)) - count >= thickness)
+    change = np.where(room, change, 0.0)
     gain = np.where(room, change**2 * effective, 0.0)
     cell, best = layers.where_max(gain), layers.max(gain)
-    size = np.abs(change[first + cell - layers.start])
+    size = layers.max(np.abs(change) * (layers.cell == layers.spread(cell)))
     # A steady drift is what a wrong lidar ratio makes of one layer.
     counts = (best > SPLIT_ERRORS**2) & (size > least_step) & (best > 0.9 * slope_gain)
     return np.where(counts, best, 0.0), cell.astype(float)

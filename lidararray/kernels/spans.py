@@ -84,6 +84,13 @@ class Spans:
         """Missing values count as nothing."""
         return self.reduce(np.add, np.where(np.isfinite(members), members, 0.0), 0.0)
 
+    def running(self, members: Floats) -> Floats:
+        """For each member, the sum of those under it in its span. Spans must not overlap."""
+        profiles = np.zeros((self.row.max(initial=0) + 1, self.cells))
+        profiles.reshape(-1)[self._flat] = members
+        total = profiles.cumsum(axis=1) - profiles
+        return self.take(total) - total[self.spread(self.row), self.spread(self.start)]
+
     def max(self, members: Floats) -> Floats:
         return self.reduce(np.fmax, members, np.nan)
 

@@ -55,7 +55,7 @@ class PolarizationKeys(Section):
 
     @model_validator(mode="after")
     def _is_a_system(self) -> "PolarizationKeys":
-        parts = self.named_signals()
+        parts = PolarizationKeys.named_signals(self)
         if parts and set(parts) not in SYSTEMS:
             raise ValueError(
                 f"it has {' and '.join(parts)}; give parallel and cross, total and cross, "

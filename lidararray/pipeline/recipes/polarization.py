@@ -16,6 +16,7 @@ from ...station.settings import Settings
 from ...variables.flags import SOURCES, Status
 from ...variables.scene import GainSource
 from ..recipe import Recipes
+from .averaging import as_averaged
 from .clouds import averaged_profiles
 from .gain_ratio import classify, gain_for, gain_lookups, gain_recipes, other_signal, relative_error, signal_lookups
 
@@ -44,18 +45,15 @@ def _part(scene: "Scene", name: str, product: xr.Dataset, fine: bool) -> xr.Data
     """A signal of the same profiles as the product."""
     if fine:
         return scene.fine_signal(name)
-    status = product["status"].values
-    averaged = averaged_profiles(scene)
-    groups = np.where(averaged, scene.profile_slot, -1)
-    if (status == Status.MERGED).any():
-        time = scene.profile_time[:, None]
-        inside = (time >= product["measurement_start"].values) & (time <= product["measurement_stop"].values)
-        inside &= status == Status.GOOD
-        kept = averaged & (scene.mask["screening"].values == Status.GOOD)
-        groups = np.where(kept & inside.any(axis=1), inside.argmax(axis=1), -1)
-    elif (scene.mask["screening"].values[averaged] == Status.GOOD).all():
-        return scene.signal(name)
-    return scene.average(name, groups, scene.time)
+    scene = as_averaged(scene, product)
+    # Only a retrieval below clouds has a result where the mask keeps no profile.
+    groups = scene.profile_slot
+    used = averaged_profiles(scene) & (scene.used() | (product["status"].values == Status.GOOD)[groups])
+    return (
+        scene.signal(name)
+        if (used == scene.used()).all()
+        else scene.average(name, np.where(used, groups, -1), scene.time)
+    )
 
 
 def _smoothed(signal: xr.Dataset, half: Integers) -> xr.Dataset:
