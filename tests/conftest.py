@@ -1,5 +1,7 @@
 import os
+import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import dask
 import matplotlib
@@ -29,3 +31,26 @@ def no_compute():
         raise AssertionError("something was computed")
 
     return lambda: dask.config.set(scheduler=refuse)
+
+
+@pytest.fixture(scope="session")
+def small_station(tmp_path_factory):
+    """Three nights of an hour each: `raw`, the processed `archive`, and its `contents`. Do not change them."""
+    from tests import archives
+
+    folder = tmp_path_factory.mktemp("small")
+    archive = archives.build(folder / "archive", folder / "raw")
+    return SimpleNamespace(raw=folder / "raw", archive=archive, contents=archives.contents(archive))
+
+
+@pytest.fixture
+def small_copy(small_station, tmp_path):
+    """That archive, to change."""
+    return shutil.copytree(small_station.archive, tmp_path / "archive")
+
+
+@pytest.fixture
+def small_start(small_station, tmp_path):
+    """That archive before its first ingest."""
+    stored = shutil.ignore_patterns("*.zarr", "catalog.yaml", ".*")
+    return shutil.copytree(small_station.archive, tmp_path / "start", ignore=stored)

@@ -25,6 +25,8 @@ BYTES_CODEC = {"name": "bytes", "configuration": {"endian": "little"}}
 # Dask brings the parallelism, and Blosc's own threads would make the bytes differ from run to run.
 blosc.use_threads = False
 _COMPRESSOR = Blosc("lz4", 5, Blosc.SHUFFLE)
+# LZ4 shrinks nothing more than 255 times. Each Blosc frame names its own compressor, so readers need not know.
+_FOR_PADDING = Blosc("zstd", 1, Blosc.SHUFFLE)
 
 
 @dataclass(frozen=True)
@@ -119,8 +121,8 @@ def stored_type(values: Any) -> str:
     return "string" if values.dtype.kind in "OUST" else str(values.dtype.name)
 
 
-def compress(values: NDArray[Any]) -> bytes:
-    return bytes(_COMPRESSOR.encode(values))
+def compress(values: NDArray[Any], *, mostly_padding: bool = False) -> bytes:
+    return bytes((_FOR_PADDING if mostly_padding else _COMPRESSOR).encode(values))
 
 
 def group_metadata(attrs: Mapping[str, Any], members: Mapping[str, Any]) -> dict[str, Any]:

@@ -100,11 +100,13 @@ class Network(Mapping[str, dict[str, Any]]):
         chosen: dict[str, Entry] = {}
         for entry in self._entries.values():
             fields = entry.metadata
-            if fields["kind"] == "product" and fields["variant"] == variant and product in (None, fields["product"]):
-                if (other := chosen.setdefault(fields["station"], entry)) is not entry:
-                    raise InputError(
-                        f"{fields['station']} has both {other.group} and {entry.group}. Name one, or search further."
-                    )
+            wanted = (
+                fields["kind"] == "product" and fields["variant"] == variant and product in (None, fields["product"])
+            )
+            if wanted and (other := chosen.setdefault(fields["station"], entry)) is not entry:
+                raise InputError(
+                    f"{fields['station']} has {other.group} and {entry.group}. Name one, or search further."
+                )
         if not chosen:
             known = dict.fromkeys(fields["product"] for fields in self.values() if "product" in fields)
             raise InputError(f'No station has a product "{product}". {choices(product or "", known, "Products")}')

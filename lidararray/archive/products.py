@@ -20,7 +20,7 @@ from .ledger import Ledger
 from .raw import DAY_S
 
 LAYOUT_KEY = "lidararray_layout"
-TIME_AXES = ("time", "time_bounds")
+TIME_AXES = {"time": ("time",), "time_bounds": ("time", "bounds")}
 DAYS_A_TIME_CHUNK = 366
 # A Dask task for every stored day would cost more than reading it.
 SLOTS_A_DASK_CHUNK = 4320
@@ -69,8 +69,10 @@ class Layout:
         entry = VARIABLES[name]
         sizes = {"time": self.days * self.slots, "altitude": self.cells, "source": len(SOURCES), "layer": MAX_LAYERS}
         shape = tuple((sizes | {"bounds": 2})[dim] for dim in dims)
-        if name in TIME_AXES:
-            attrs = entry.attrs | {"bounds": "time_bounds"} if name == "time" else {}
+        if name == "time_bounds":
+            return ArraySpec(dims, shape, self.dask_chunks["time"], "datetime64[s]")
+        if name == "time":
+            attrs = entry.attrs | {"bounds": "time_bounds"}
             return ArraySpec(dims, shape, self.slots * DAYS_A_TIME_CHUNK, "datetime64[s]", attrs=attrs)
         dtype = {"str": "string", "datetime64[ns]": "datetime64[ms]"}.get(entry.dtype, entry.dtype)
         return ArraySpec(
@@ -168,11 +170,13 @@ class ProductStore:
             for array in (*variables, *TIME_AXES):
                 _renumber(group / array, old.first_day - layout.first_day, 0 if array in TIME_AXES else layout.days)
         else:
-            fresh_from = old.days // DAYS_A_TIME_CHUNK * DAYS_A_TIME_CHUNK
-        for first in range(fresh_from, layout.days, DAYS_A_TIME_CHUNK):
-            for axis, values in layout.times(first, DAYS_A_TIME_CHUNK).items():
-                spec = layout.spec(axis, ("time", "bounds")[: values.ndim])
-                group.update(f"{axis}/{spec.key(first // DAYS_A_TIME_CHUNK)}", spec.encode(values), durable=True)
+            fresh_from = old.days
+        for axis, dims in TIME_AXES.items():
+            spec = layout.spec(axis, dims)
+            days = spec.rows // layout.slots
+            for index in range(fresh_from // days, -(-layout.days // days)):
+                chunk = spec.encode(layout.times(index * days, days)[axis])
+                group.update(f"{axis}/{spec.key(index)}", chunk, durable=True)
         self._describe(name, layout, attrs, variables)
 
     def declare(self, name: str, attrs: Mapping[str, Any], variables: Mapping[str, Dims]) -> None:
@@ -194,7 +198,7 @@ class ProductStore:
             self.folder.delete([f"{name}/{METADATA}", *(f"{name}/{array}/{METADATA}" for array in members(group))])
 
     def _describe(self, name: str, layout: Layout, attrs: Mapping[str, Any], variables: Mapping[str, Dims]) -> None:
-        wanted = {"time": ("time",), "time_bounds": ("time", "bounds"), "status": ("time",), **variables}
+        wanted = {**TIME_AXES, "status": ("time",), **variables}
         arrays = {array: layout.spec(array, dims).metadata() for array, dims in wanted.items()}
         for axis, values in layout.axes().items():
             if any(axis in dims for dims in wanted.values()):

@@ -48,7 +48,7 @@ class ShardedSpec(ArraySpec):
             part = values[:, channel, piece * self.width : (piece + 1) * self.width]
             chunk = self.blank((self.rows, self.width))
             chunk[: part.shape[0], : part.shape[1]] = part
-            chunks.append(bytes(_CHECKSUM.encode(compress(chunk))))
+            chunks.append(bytes(_CHECKSUM.encode(compress(chunk, mostly_padding=len(part) * 8 < self.rows))))
         lengths = np.array([len(chunk) for chunk in chunks], "<u8")
         index = np.stack([np.cumsum(lengths) - lengths, lengths], axis=1).astype("<u8")
         return b"".join([*chunks, bytes(_CHECKSUM.encode(index.tobytes()))])

@@ -19,10 +19,12 @@ def print_status(status: dict[str, Any]) -> None:
     from rich.console import Console
     from rich.table import Table
 
+    from ..pipeline.outcome import counted
+
     console = Console(markup=False, emoji=False, highlight=False)
     raw, station = status["raw"], status["station"]
     title = f"{station['name']} ({station['id']})" if station else "No station file yet"
-    span = f" on {raw['days']} days, {raw['first_day']} to {raw['last_day']}" if raw["days"] else ""
+    span = f" on {counted(raw['days'], 'day')}, {raw['first_day']} to {raw['last_day']}" if raw["days"] else ""
     console.print(f"{title}: {raw['profiles']} raw profiles{span}", soft_wrap=True)
     table = Table(box=None, pad_edge=False)
     for heading in ("Group", "Days done", "Due", "Good slots", "Yield", "Other slots"):

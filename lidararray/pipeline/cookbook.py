@@ -9,7 +9,7 @@ from ..errors import StationError
 from ..station.files import Files
 from ..station.settings import Settings
 from .recipe import Lookup, Recipe, Recipes
-from .recipes import clouds, elda, las, layers, polarization
+from .recipes import clouds, derived, elda, las, layers, polarization
 
 # Raise it whenever pre-processing, the cloud mask or the bookkeeping gives another result.
 VERSION = 1
@@ -19,6 +19,7 @@ CHAPTERS = (
     elda.recipes,
     las.recipes,
     polarization.recipes,
+    derived.recipes,
     layers.recipes,
 )
 # These sections act on single profiles. The others act on slots.

@@ -82,7 +82,7 @@ class Archive:
         return self._home.products.open(name)
 
     def signal(self, name: str) -> xr.Dataset:
-        """The range-corrected signal that the products are made from, on their grid. It is computed from the raw data."""
+        """The range-corrected signal that the products are made from, on their grid, computed from the raw data."""
         from .plan import Plan
         from .signals import lazy_signal
 

@@ -22,6 +22,10 @@ class Outcome:
     failures: list[str] = field(default_factory=list)
 
 
+def counted(number: int, noun: str) -> str:
+    return f"{number} {noun}{'s' * (number != 1)}"
+
+
 def cause(error: BaseException) -> str:
     """One line for the user. With LIDARARRAY_DEBUG set, the traceback."""
     if os.environ.get("LIDARARRAY_DEBUG"):

@@ -15,7 +15,7 @@ from .bookkeeping import Bookkeeper
 from .day import Order, process_day
 from .home import Home
 from .job import Made
-from .outcome import Outcome, cause
+from .outcome import Outcome, cause, counted
 from .plan import Plan
 from .selection import Due, day_range, find_due, select
 from .workers import Workers
@@ -84,7 +84,7 @@ def process_on(
         with suppress(ArchiveError):  # only a cache, and the archive may be read-only
             home.root.write(MEMORY_KEY, plan.home.files.memory())
     outcome.done, outcome.unchanged = len(run.made), len(days - run.made - run.failed)
-    return pool.display.conclude(outcome, f"Processed {outcome.done} days, {outcome.unchanged} were not due")
+    return pool.display.conclude(outcome, f"Processed {counted(outcome.done, 'day')}, {outcome.unchanged} not due")
 
 
 def _needs_writing(plan: Plan, ranges: Ranges) -> bool:

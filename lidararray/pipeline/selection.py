@@ -14,7 +14,7 @@ from .plan import Plan, Stamp
 
 @dataclass
 class Due:
-    """`stale` days have a stored result and should have none. `confirmed` ones stay done although a neighbour changed."""
+    """`stale` days have a result and should have none. `confirmed` ones stay done although a neighbour changed."""
 
     days: dict[int, dict[str, Stamp]] = field(default_factory=dict)
     stale: list[tuple[int, str]] = field(default_factory=list)

@@ -108,6 +108,8 @@ def respell(value: Any, options: list[Any], place: str = "") -> Any:
         # One name where a list of names is wanted.
         wants_list = str in members_of(options) and str not in options
         return [value] if wants_list else value
+    if isinstance(value, bool) and options and bool not in options:  # pydantic would take it for 1 or 0
+        raise StationError(f"{FILE_NAME}: {place.rstrip('.')} is {str(value).lower()}, but it is no switch.")
     # A signal's name, such as 355, written without quotes.
     if type(value) is int and str in options and not {int, float} & set(options):
         return str(value)

@@ -23,7 +23,7 @@ class Variable:
     @property
     def fill_value(self) -> Any:
         kind = np.dtype(self.dtype).kind
-        return np.nan if kind == "f" else np.datetime64("NaT", "ns") if kind == "M" else self.fill
+        return np.dtype(self.dtype).type({"f": np.nan, "M": "NaT"}.get(kind, self.fill))
 
     @property
     def attrs(self) -> dict[str, Any]:

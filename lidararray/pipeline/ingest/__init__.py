@@ -18,7 +18,7 @@ from ...readers.search import Paths, find_names
 from ...station.checks import absences, sections
 from ...station.file import parse_station, refuse
 from ..home import Home
-from ..outcome import Outcome, cause
+from ..outcome import Outcome, cause, counted
 from ..workers import Workers
 from .merge import DayMerge, into_blocks, midpoints, stored_profiles, united, write_blocks
 from .scan import Scan, scan_files, scan_parts
@@ -69,7 +69,8 @@ def ingest_on(pool: Workers, archive: Location, raw: Paths | xr.Dataset, dark: P
                 for files_of_round in _batches(unseen, *ROUND):
                     run.files(files_of_round, advance)
                 home.write_catalog()
-    return pool.display.conclude(outcome, f"Ingested {outcome.done} files, {outcome.unchanged} were there already")
+    summary = f"Ingested {counted(outcome.done, 'file')}, {outcome.unchanged} already there"
+    return pool.display.conclude(outcome, summary)
 
 
 def raw_files(home: Home, paths: Paths) -> list[str]:
