@@ -11,18 +11,22 @@ if TYPE_CHECKING:
     from .archive.network import join_catalogs, open_network
     from .atmosphere import molecular
     from .errors import LidarArrayError
+    from .export import export as export_products
     from .pipeline.ingest import ingest
     from .pipeline.opened import open_archive
     from .pipeline.process import process
     from .pipeline.sample import init
     from .readers import read
     from .workflows.climatology import climatology
+    from .workflows.overlap import derive_overlap
     from .workflows.run import run
     from .workflows.validation import validate
 
 __all__ = [
     "LidarArrayError",
     "climatology",
+    "derive_overlap",
+    "export_products",
     "ingest",
     "init",
     "join_catalogs",
@@ -41,6 +45,8 @@ __all__ = [
 _MODULES = {
     "LidarArrayError": "errors",
     "climatology": "workflows.climatology",
+    "derive_overlap": "workflows.overlap",
+    "export_products": "export:export",
     "ingest": "pipeline.ingest",
     "init": "pipeline.sample",
     "join_catalogs": "archive.network",
@@ -60,7 +66,8 @@ def __getattr__(name: str) -> Any:
         return import_module(".retrieve", __name__)
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f".{_MODULES[name]}", __name__), name)
+    module, _, attribute = _MODULES[name].partition(":")
+    return getattr(import_module(f".{module}", __name__), attribute or name)
 
 
 def __dir__() -> list[str]:

@@ -9,7 +9,7 @@ import typer
 
 from .. import __version__
 from ..errors import LidarArrayError
-from . import archive, climatology, demo, overlap, simulate, status, validate
+from . import archive, climatology, demo, export, overlap, simulate, status, validate
 
 COMMANDS = {
     "demo": demo.command,
@@ -20,6 +20,7 @@ COMMANDS = {
     "status": status.command,
     "validate": validate.command,
     "climatology": climatology.command,
+    "export": export.command,
     "catalog": archive.catalog,
     "overlap": overlap.command,
     "simulate": simulate.command,

@@ -25,8 +25,8 @@ PROFILES_A_RUN = 20
 BYTES_A_RUN = 24 << 20
 
 
-def init(archive: Location, raw: Paths) -> str:
-    """Write a commented `station.toml` from raw files, folders or globs, and return its text.
+def init(archive: Location, raw: Paths | xr.Dataset) -> str:
+    """Write a commented `station.toml` from raw files, folders, globs or a Dataset, and return its text.
 
     It pairs the channels, proposes products, and marks what it estimated. An existing station file is never replaced.
     """
@@ -34,7 +34,7 @@ def init(archive: Location, raw: Paths) -> str:
     home.check_formats()
     if home.station_text is not None:
         raise StationError(f"{home.root.url}/{FILE_NAME} exists already. Edit it, or move it away to start again.")
-    text = propose(_sample(raw_files(home, raw)))
+    text = propose(_of_dataset(raw) if isinstance(raw, xr.Dataset) else _of_files(raw_files(home, raw)))
     parse_station(text)
     with writing(home.root, "init"):
         if home.root.read(FILE_NAME) is None:
@@ -42,7 +42,12 @@ def init(archive: Location, raw: Paths) -> str:
     return text
 
 
-def _sample(paths: Sequence[str]) -> list[xr.Dataset]:
+def _of_dataset(given: xr.Dataset) -> list[xr.Dataset]:
+    raw = readers.conform(given).sortby("time")
+    return [_with_darks_marked(raw.isel(time=_runs(np.arange(raw.sizes["time"]), RUNS)).load())]
+
+
+def _of_files(paths: Sequence[str]) -> list[xr.Dataset]:
     found: dict[str, list[xr.Dataset]] = {}
     errors: list[ReadError] = []
     stretches = np.array_split(np.array(paths, object), min(RUNS, -(-len(paths) // FILES_A_RUN)) or 1)

@@ -94,6 +94,7 @@ SOURCES = (
     "cross_talk",
     "molecular_depolarization",
     "extrapolation",
+    "smoothing",
 )
 
 # The length of the `layer` dimension.

@@ -2,6 +2,8 @@
 
 from os import PathLike
 
+import xarray as xr
+
 from ..archive.folder import Location
 from ..errors import ReadError
 from ..pipeline.home import Home
@@ -15,7 +17,7 @@ from ..readers.search import Paths
 
 def run(
     archive: Location,
-    raw: Paths,
+    raw: Paths | xr.Dataset,
     *,
     dark: Paths = (),
     report: bool = True,
@@ -28,8 +30,10 @@ def run(
         return run_on(pool, archive, raw, dark=dark, report=report)
 
 
-def run_on(pool: Workers, archive: Location, raw: Paths, *, dark: Paths = (), report: bool = True) -> Outcome:
-    raw = [raw] if isinstance(raw, str | PathLike) else list(raw)
+def run_on(
+    pool: Workers, archive: Location, raw: Paths | xr.Dataset, *, dark: Paths = (), report: bool = True
+) -> Outcome:
+    raw = raw if isinstance(raw, str | PathLike | xr.Dataset) else list(raw)
     home = Home(archive)
     if home.station_text is None:
         init(archive, raw)
