@@ -21,11 +21,12 @@ def cloud_occurrence(clouds: xr.Dataset, edges: Values) -> xr.Dataset:
 
 
 def layer_occurrence(layers: xr.Dataset, edges: Values) -> xr.Dataset:
-    """The share of each cell that lies in an aerosol layer, and the number of layers."""
+    """The share of each cell's air that lies in an aerosol layer, and the number of layers."""
     base, top = (layers[name].transpose("time", "layer").values[..., None] for name in ("layer_base", "layer_top"))
+    depth = np.diff(np.maximum(edges, layers.attrs.get("station_altitude", -np.inf)))
     filled = np.nansum(np.maximum(np.minimum(top, edges[1:]) - np.maximum(base, edges[:-1]), 0), axis=1)
     variables = {
-        "layer_occurrence": (("time", "altitude"), np.minimum(filled / np.diff(edges), 1)),
+        "layer_occurrence": (("time", "altitude"), np.minimum(filled / np.where(depth > 0, depth, np.nan), 1)),
         "layer_count": ("time", np.isfinite(base).sum(axis=(1, 2))),
         "boundary_layer_top": layers.boundary_layer_top.variable,
     }

@@ -89,7 +89,7 @@ def _uneven_years(months: list[int]) -> dict[str, str]:
     if not partial:
         return {}
     return {
-        "comment": f"Not every season was measured in {', '.join(partial)}: annual and multi-year values lean to the others."
+        "comment": f"Not every season was measured in {', '.join(partial)}: annual and multi-year values are skewed."
     }
 
 

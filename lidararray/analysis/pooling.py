@@ -14,7 +14,7 @@ CONFIDENCE = 0.95
 SHARES = ("within_1_sigma", "within_2_sigma", "within_1_total_sigma", "within_2_total_sigma")
 # The sums whose scatter gives confidence intervals come first. Systematic terms follow the last.
 SCATTERED = ("count", "deviation", "square", "reference", "relative", "nonzero", "stated", *SHARES)
-SUMS = (*SCATTERED, "random", "systematic", "budgeted", "profiles", "passed")
+SUMS = (*SCATTERED, "random", "systematic", "budgeted", "positive_count", "profiles", "passed")
 WITH_INTERVALS = ("mean_deviation", "relative_deviation", "relative_bias", "rmsd", "nrmsd", *SHARES)
 
 
@@ -29,7 +29,9 @@ def cell_sums(product: Quantity, reference: Quantity) -> Values:
     relative = deviation / np.where(truth != 0, truth, np.inf)
     uncertainties = np.where(stated, random, 0), np.where(budgeted, product.systematic, 0), budgeted
     sums = [known, deviation, deviation**2, truth, relative, truth != 0, stated, *within, *uncertainties]
-    return np.concatenate([[*sums, known, np.zeros_like(known)], np.where(known, np.nan_to_num(product.terms), 0)])
+    return np.concatenate(
+        [[*sums, truth > 0, known, np.zeros_like(known)], np.where(known, np.nan_to_num(product.terms), 0)]
+    )
 
 
 def layer_sums(cells: Values, inside: Values, bounds: Bounds | None) -> Values:
@@ -45,7 +47,7 @@ def layer_sums(cells: Values, inside: Values, bounds: Bounds | None) -> Values:
 def scores(sums: Values, bounds: Bounds | None) -> dict[str, NDArray[Any]]:
     """Everything but the confidence intervals, from sums along the first axis."""
     named = dict(zip(SUMS, sums, strict=False))
-    found = {name: named[name].round().astype(np.int32) for name in ("count", "profiles")}
+    found = {name: named[name].round().astype(np.int32) for name in ("count", "positive_count", "profiles")}
     found |= {"reference_mean": _ratio(named["reference"], named["count"]), **_deviations(sums)}
     found["uncertainty"] = _ratio(named["random"], named["stated"])
     found["systematic_uncertainty"] = _ratio(named["systematic"], named["budgeted"])

@@ -60,21 +60,9 @@ def score_table(scores: xr.DataTree, *, split: bool = False) -> str:
             for season, light in groups
             if (row := layers.sel(layer=layer, season=season, daylight=light))["count"] or season == light
         ]
-        header = [
-            "layer",
-            "m a.s.l.",
-            "profiles",
-            "reference",
-            "deviation",
-            "±95%",
-            "of mean",
-            "by cell",
-            "nRMSD",
-            "1σ",
-            "2σ",
-        ]
-        header += ["EARLINET mean, rms"] if "mean_verdict" in layers else []
-        lines += ["", f"{name} ({unit})" if unit else str(name), *_aligned([header, *rows])]
+        columns = [key for key in rows[0] if any(row[key] != "-" for row in rows)]
+        body = [columns, *([row[key] for key in columns] for row in rows)]
+        lines += ["", f"{name} ({unit})" if unit else str(name), *_aligned(body)]
     return "\n".join(lines)
 
 
@@ -95,25 +83,29 @@ def climatology_table(climatology: xr.DataTree) -> str:
     return "\n".join([title, *_aligned(rows), *([attrs["comment"]] if "comment" in attrs else [])])
 
 
-def _score_row(row: xr.Dataset, factor: float) -> list[str]:
+def _score_row(row: xr.Dataset, factor: float) -> dict[str, str]:
     value = {name: variable.item() for name, variable in row.variables.items() if variable.ndim == 0}
     group = [word for word in (value["season"], value["daylight"]) if word != "all"]
     half = (value["mean_deviation_high"] - value["mean_deviation_low"]) / 2
-    cells = [
-        f"  {group[0]}" if group else value["layer"],
-        "" if group or math.isnan(value["bottom"]) else f"{value['bottom']:g}-{value['top']:g}",
-        str(value["profiles"]),
-        _number(value["reference_mean"] * factor),
-        _number(value["mean_deviation"] * factor, "+.2g"),
-        _number(half * factor, ".2g"),
-        *(_percent(value[name], "+.1f") for name in ("relative_bias", "relative_deviation")),
-        _percent(value["nrmsd"], ".1f"),
-        *(_percent(value[name], ".0f") for name in ("within_1_sigma", "within_2_sigma")),
-    ]
+    cells = {
+        "layer": f"  {group[0]}" if group else value["layer"],
+        "m a.s.l.": "-" if math.isnan(value["bottom"]) else "" if group else f"{value['bottom']:g}-{value['top']:g}",
+        "profiles": str(value["profiles"]),
+        "reference": _number(value["reference_mean"] * factor),
+        "deviation": _number(value["mean_deviation"] * factor, "+.2g"),
+        "±95%": _number(half * factor, ".2g"),
+        "systematic": _number(value["systematic_uncertainty"] * factor, ".2g"),
+        "relative": _percent(value["relative_bias"], "+.1f"),
+        # Where the reference reaches zero, the cells nearest to it alone decide this mean.
+        "by cell": "-" if value["positive_count"] < value["count"] else _percent(value["relative_deviation"], "+.1f"),
+        "nRMSD": _percent(value["nrmsd"], ".1f"),
+        "in 1σ": _percent(value["within_1_sigma"], ".0f"),
+        "in 2σ": _percent(value["within_2_sigma"], ".0f"),
+    }
     if "mean_verdict" in value:
         verdicts = [value["mean_verdict"], value["rms_verdict"]]
         words = ", ".join(VERDICT_WORDS[Verdict(verdict)] for verdict in verdicts)
-        cells.append("-" if min(verdicts) < 0 else f"pass: {words}" if min(verdicts) else words)
+        cells["EARLINET mean, rms"] = "-" if min(verdicts) < 0 else f"pass: {words}" if min(verdicts) else words
     return cells
 
 

@@ -4,14 +4,16 @@ from typing import Annotated
 
 import typer
 
+from .common import End, Start, Variant
+
 
 def command(
     archive: Annotated[str, typer.Argument(help="An archive, a folder of EARLINET files, or Zarr or NetCDF profiles.")],
     out: Annotated[str, typer.Option(help="A name that ends in .nc or .zarr, or a folder. Plots go beside it.")],
     product: Annotated[str | None, typer.Option(help="The product; of EARLINET files, the wavelength.")] = None,
-    variant: Annotated[str | None, typer.Option(help="Take the product from this variant.")] = None,
-    start: Annotated[str | None, typer.Option(help="The first day or moment, UTC.")] = None,
-    end: Annotated[str | None, typer.Option(help="The last day, or the moment at which to stop.")] = None,
+    variant: Variant = None,
+    start: Start = None,
+    end: End = None,
     variable: Annotated[list[str] | None, typer.Option(help="Take only this; repeat it for more.")] = None,
     daylight: Annotated[str, typer.Option(metavar="all|day|night", help="The slots to use.")] = "all",
     station: Annotated[str | None, typer.Option(help="Of EARLINET files from several, the station.")] = None,

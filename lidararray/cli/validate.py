@@ -1,13 +1,14 @@
 """`lidararray validate`."""
 
-import json
 from typing import Annotated
 
 import typer
 
+from .common import Archive, AsJson, End, Start, Variant, print_json
+
 
 def command(
-    archive: Annotated[str, typer.Argument(help="The archive: a folder or a URL.")],
+    archive: Archive,
     product: Annotated[str, typer.Option(help="The product to score.")],
     reference: Annotated[
         str,
@@ -17,9 +18,9 @@ def command(
         ),
     ],
     reference_product: Annotated[str | None, typer.Option(help="The reference's group, if its name differs.")] = None,
-    variant: Annotated[str | None, typer.Option(help="Score this variant's product.")] = None,
-    start: Annotated[str | None, typer.Option(help="The first day or moment, UTC.")] = None,
-    end: Annotated[str | None, typer.Option(help="The last day, or the moment at which to stop.")] = None,
+    variant: Variant = None,
+    start: Start = None,
+    end: End = None,
     layer: Annotated[
         list[str] | None,
         typer.Option(metavar="NAME=BOTTOM:TOP", help="In m above sea level; repeat it. By default ELDA's three."),
@@ -28,7 +29,7 @@ def command(
     tolerance_minutes: Annotated[float | None, typer.Option(help="Also pair profiles this far apart.")] = None,
     smooth: Annotated[bool, typer.Option(help="Bring the finer profile to the other's stated resolution.")] = True,
     split: Annotated[bool, typer.Option("--split", help="Add rows for day, night and each season.")] = False,
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON in place of the table.")] = False,
+    as_json: AsJson = False,
     out: Annotated[str | None, typer.Option(help="Store all scores as .nc or .zarr, with plots beside it.")] = None,
 ) -> None:
     """Score a product against a reference, by layer and against EARLINET's bounds."""
@@ -51,7 +52,10 @@ def command(
         smooth=smooth,
         out=out,
     )
-    typer.echo(json.dumps(score_summary(scores), indent=2) if as_json else score_table(scores, split=split))
+    if as_json:
+        print_json(score_summary(scores))
+    else:
+        typer.echo(score_table(scores, split=split))
     for problem in scores.attrs["problems"]:
         typer.echo(f"Skipped {problem}", err=True)
     raise typer.Exit(1 if scores.attrs["problems"] else 0)

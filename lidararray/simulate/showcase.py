@@ -25,7 +25,15 @@ DAY = (
     (1145, 5, "minus45"),
     (1150, 290, "sky"),
 )
-PRODUCTS: dict[str, Any] = {}
+# With the usual Klett and Raman products, these show every method that one telescope allows.
+PRODUCTS: dict[str, Any] = {
+    "raman_532": {"extinction": "guided"},
+    "iterative_355": {"method": "iterative", "elastic": "355", "lidar_ratio_sr": 50},
+    "photometer_532": {"method": "klett", "elastic": "532", "lidar_ratio_from": ["photometer", "raman_532"]},
+    "layered_532": {"method": "layered", "elastic": "532", "lidar_ratio_sr": 50},
+    "attenuated_532": {"method": "attenuated", "elastic": "532"},
+    "angstrom_355_532": {"method": "angstrom", "first": "raman_355", "second": "raman_532"},
+}
 
 
 def simulate(folder: str | Path, *, days: int = 1, seed: int = 0) -> Path:

@@ -19,6 +19,7 @@ _OF_ERRORS = "share of the deviations within"
 
 TABLE: dict[str, Variable] = {
     "count": Variable("cells compared", "1", dtype="int32"),
+    "positive_count": Variable("cells compared in which the reference is above zero", "1", dtype="int32"),
     "profiles": Variable("profiles compared", "1", dtype="int32"),
     "reference_mean": Variable("mean of the reference"),
     "mean_deviation": Variable("mean deviation from the reference"),

@@ -34,7 +34,8 @@ def plot_scores(scores: xr.DataTree, variable: str = "backscatter") -> Figure:
     figure = _figure(f"{title}, {scores.attrs['pairs']} profiles", 11, 8 if has_heights else 4.2)
     if has_heights:
         axes = figure.subplot_mosaic("abc;ddd", height_ratios=[2, 1])
-        _by_height([axes[key] for key in "abc"], node["heights"].to_dataset().isel(season=0, daylight=0), variable)
+        top = profiles.top.max().item()
+        _by_height([axes[key] for key in "abc"], node["heights"].to_dataset().isel(season=0, daylight=0), variable, top)
     else:
         axes = figure.subplot_mosaic("ad", width_ratios=[1, 2])
         reference = profiles.reference_mean.values[:, 0] * factor
@@ -72,8 +73,9 @@ def plot_seasonal_profiles(climatology: xr.DataTree) -> Figure:
         unit, factor = shown_unit(climatology[name])
         normal, height = climatology[name] * factor, climatology["altitude"] / 1e3
         quartiles = (normal.sel(statistic=f"percentile_{share}") for share in (25, 75))
-        ax.fill_betweenx(height, *quartiles, color="0.85", lw=0, label="quartiles")
-        ax.plot(normal.sel(statistic="median"), height, color="0.15", ls=":", label="median")
+        if not name.endswith("occurrence"):
+            ax.fill_betweenx(height, *quartiles, color="0.85", lw=0, label="quartiles")
+            ax.plot(normal.sel(statistic="median"), height, color="0.15", ls=":", label="median")
         for season, colour in zip(SEASONS, COLOURS, strict=False):
             if np.isfinite(mean := seasons[name].sel(season=season, statistic="mean")).any():
                 ax.plot(mean * factor, height, color=colour, label=f"{season} mean")
@@ -118,7 +120,9 @@ def plot_series(climatology: xr.DataTree) -> Figure:
         if f"{name}_trend_line" in monthly:
             trend, error = (climatology[f"{name}_trend{end}"].item() * factor for end in ("", "_uncertainty"))
             series.plot(monthly["time"], monthly[f"{name}_trend_line"] * factor, color=COLOURS[2], label="trend")
-            series.set_title(f"Trend {trend:+.2g} ± {error:.1g} {unit} a year (1σ)", loc="left", fontsize="medium")
+            series.set_title(
+                f"Trend {f'{trend:+.2g} ± {error:.2g} {unit}'.strip()} a year (1σ)", loc="left", fontsize="medium"
+            )
         series.set_ylabel(_label(name, unit))
     axes[-1, 0].set_xlim(*_edges(monthly["time_bounds"].values)[[0, -1]])
     _time_axis(axes[-1, 0])
@@ -127,7 +131,8 @@ def plot_series(climatology: xr.DataTree) -> Figure:
     return _finished(figure, legends=[axes[0, 0]])
 
 
-def _by_height(axes: list[Axes], heights: xr.Dataset, variable: str) -> None:
+def _by_height(axes: list[Axes], heights: xr.Dataset, variable: str, top: float) -> None:
+    """The scales suit the heights below `top`, so that noise aloft does not set them."""
     unit, factor = shown_unit(heights.mean_deviation)
     means, deviations, shares = axes
     height, scaled = heights.altitude / 1e3, heights.drop_dims("source", errors="ignore") * factor
@@ -142,7 +147,12 @@ def _by_height(axes: list[Axes], heights: xr.Dataset, variable: str) -> None:
     deviations.plot(scaled.rmsd, height, color=COLOURS[2], label="rms")
     deviations.plot(scaled.uncertainty, height, color=COLOURS[2], ls=":", label="stated random")
     deviations.axvline(0, color="0.4", lw=0.8)
-    reach = 2 * np.nanpercentile(scaled.rmsd, 90) or 1
+    scored = scaled.where(heights["count"] > 0, drop=True)
+    scored = scored.sel(altitude=slice(None, max(top, scored.altitude[0].item())))
+    both = np.array([scored.reference_mean, scored.reference_mean + scored.mean_deviation])
+    low, high = min(both.min(), 0), max(both.max(), 0)
+    means.set_xlim(low - 0.1 * (high - low or 1), high + 0.1 * (high - low or 1))
+    reach = 2 * np.percentile(scored.rmsd, 90) or 1
     deviations.set(xlabel=_label("deviation", unit), xlim=(-reach, reach))
     for sigmas, expected, colour in ((1, 68.3, COLOURS[0]), (2, 95.4, COLOURS[1])):
         shares.plot(100 * heights[f"within_{sigmas}_sigma"], height, color=colour, lw=1, label=f"{sigmas}σ")

@@ -49,20 +49,12 @@ def stored_group(store: ProductStore, name: str) -> xr.Dataset:
 
 
 def between(dataset: xr.Dataset, start: Moment, end: Moment) -> xr.Dataset:
-    """The slots from `start` to before `end`. An end that is a date includes that day."""
+    """The slots of the days from `start` to `end`, both included."""
     if (start is None and end is None) or "time" not in dataset.dims:
         return dataset
-    day_range(start, end)
-    first, last = (
-        None if moment is None else np.datetime64(str(moment).strip().removesuffix("Z").removesuffix("+00:00"))
-        for moment in (start, end)
-    )
-    if last is not None and np.datetime_data(last.dtype)[0] in "YMD":
-        last += 1
-    times = dataset.time.values
-    return dataset.isel(
-        time=np.flatnonzero((True if first is None else times >= first) & (True if last is None else times < last))
-    )
+    first, last = day_range(start, end)
+    days = dataset.time.values.astype("datetime64[D]").astype(np.int64)
+    return dataset.isel(time=np.flatnonzero((days >= first) & (days <= last)))
 
 
 def open_profiles(
