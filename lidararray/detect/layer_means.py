@@ -47,6 +47,15 @@ class Product:
         )
         return np.ascontiguousarray(np.broadcast_to(values, self.shape), float)
 
+    def lidar_ratio_doubt(self) -> Floats:
+        """By how much backscatter is off if an assumed lidar ratio is."""
+        if self.has("backscatter_systematic_terms") and "lidar_ratio" in (
+            sources := list(self.variables["source"].values)
+        ):
+            term = self.variables["backscatter_systematic_terms"].isel(source=sources.index("lidar_ratio"))
+            return np.abs(term.transpose(..., "altitude").values).reshape(self.shape)
+        return np.zeros(self.shape)
+
     def _flag(self, name: str) -> Integers:
         return np.nan_to_num(self.values(name, 0)).astype(int)
 

@@ -49,7 +49,7 @@ def aerosol_layers(
     air = molecular(main.altitude, main.wavelength)["molecular_backscatter"].values
     least = np.maximum(settings.backscatter_per_m_sr * 532 / main.wavelength, CALIBRATION_DOUBT * air)
     backscatter = main.profiles("backscatter")
-    layers, edges = find_layers(backscatter, main.values("backscatter_systematic_uncertainty"), least, step, thickness)
+    layers, edges = find_layers(backscatter, main.lidar_ratio_doubt(), least, step, thickness)
     lowest = np.isfinite(backscatter.values).argmax(axis=1)
     lowest[main.altitude[lowest] - ground > BLIND_ZONE_M] = -1
     kinds = [(_angstrom(main, other), settings.angstrom_step) for other in partners]

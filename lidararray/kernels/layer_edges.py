@@ -90,7 +90,7 @@ def _parted(mask: Booleans, cuts: Booleans) -> Spans:
 def find_layers(profiles: Profiles, doubt: Floats, least: Floats, step: float, thickness: int) -> tuple[Spans, Edges]:
     """The stretches between edges that hold a significant load.
 
-    `least` is the least load at each height, and `doubt` the systematic uncertainty of each value.
+    `least` is the least load at each height, and `doubt` the error that the lidar ratio leaves in each value.
     """
     edges = find_edges(profiles, least, step)
     known = np.isfinite(profiles.values)
@@ -112,9 +112,9 @@ def find_layers(profiles: Profiles, doubt: Floats, least: Floats, step: float, t
     loaded = (load > needed + error) & (load > LOAD_ERRORS * error) & (core.size >= thickness)
     # A wrong lidar ratio fills the clean air under a dense layer, by less than half of the molecular backscatter.
     loaded &= load > np.minimum(2 * core.sum(core.take(doubt)) / np.maximum(core.size, 1), 8 * needed)
-    # A tail without an edge of its own must be thicker than the slope that it hangs from.
+    # A tail without an edge of its own must be much thicker than the slope that it hangs from.
     own = (edges.direction[pieces.row, pieces.start] > 0) | (edges.direction[pieces.row, pieces.stop] < 0)
-    return _touching(pieces[loaded & (own | (core.size > foot_under + foot_over))], profiles), edges
+    return _touching(pieces[loaded & (own | (core.size > 3 * (foot_under + foot_over)))], profiles), edges
 
 
 def _touching(layers: Spans, profiles: Profiles) -> Spans:
