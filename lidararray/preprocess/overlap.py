@@ -13,7 +13,9 @@ from ..station.instrument import Signal
 
 # Below this overlap a correction is not trusted, and below the next it is not made in full.
 TRUSTED, LEAST = 0.2, 1e-3
-HIGHEST_PEAK = 2500.0
+HIGHEST_PEAK = 3000.0
+# At the knee a signal grows more slowly than this power of the range; the overlap then adds at most this factor.
+KNEE_POWER, LAST_GAIN = 0.5, 1.33
 
 
 @dataclass(frozen=True)
@@ -26,19 +28,23 @@ class Overlap:
 
 
 def first_peak(signal: Floats, ranges: Floats) -> float:
-    """The range at which a range-corrected signal stops rising steeply: a lower bound of the full overlap."""
+    """A lower bound of the full overlap: the range at which a range-corrected signal first peaks.
+
+    The steep rise of the overlap ends in a knee. If the peak lies far above it, what still rises is aerosol, and the
+    knee is taken.
+    """
     usable = np.isfinite(signal) & (ranges <= HIGHEST_PEAK)
     signal, ranges = signal[usable], ranges[usable]
     if signal.size < 3 or not signal.max() > 0:
         return 0.0
-    # With full overlap the signal would not grow by a tenth while the range grows by a third.
-    ahead = np.interp(np.maximum(ranges * 4 / 3, ranges + 100), ranges, signal)
-    level = (ahead < 1.1 * signal) & (signal > 0.2 * np.median(signal))
-    start = int(level.argmax())
-    if start == 0:
+    further = np.maximum(ranges * 4 / 3, ranges + 60)
+    ahead = np.interp(further, ranges, signal)
+    knee = int(((ahead < signal * (further / ranges) ** KNEE_POWER) & (signal > 0.2 * np.median(signal))).argmax())
+    if knee == 0:
         return 0.0
-    rising = np.r_[np.diff(signal[start:]) > 0, False] & (ranges[start:] < 1.5 * ranges[start])
-    return float(ranges[start + int(rising.argmin())])
+    following = np.stack([signal[np.minimum(np.arange(signal.size) + step, signal.size - 1)] for step in (1, 2, 3)])
+    peak = knee + int((signal >= following).all(0)[knee:].argmax())
+    return float(ranges[peak if signal[peak] <= LAST_GAIN * signal[knee] else knee])
 
 
 @lru_cache(maxsize=16)

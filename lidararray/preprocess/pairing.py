@@ -5,14 +5,17 @@ from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+import numpy as np
 import xarray as xr
 
+from ..errors import StationError
 from ..station.instrument import Signal
 from .companions import recorder_number
 from .recorder import LIGHT, WAVELENGTHS, channel_ids
 
 SUFFIXES = {"total": "", "parallel": "p", "cross": "s", "unknown": "u"}
 DEPOLARIZATION = "d"
+OTHER_LIGHT_NM = 10
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,9 @@ class Light:
     @property
     def name(self) -> str:
         return f"{self.wavelength}{self.kind}" + ("_near" if self.telescope == "near" else "")
+
+    def is_part_of(self, other: "Light") -> bool:
+        return (self.wavelength, self.kind) == (other.wavelength, other.kind) and {*self.channels} <= {*other.channels}
 
 
 def lights(raw: xr.Dataset) -> list[Light]:
@@ -101,16 +107,27 @@ def default_signals(setups: list[xr.Dataset]) -> dict[str, Signal]:
 
 
 def fits_setup(raw: xr.Dataset, signals: Mapping[str, Signal], name: str) -> bool:
-    """Whether a set-up has a signal's channels.
+    """Whether a set-up has a signal's channels, with the light that the signal's name promises.
 
-    Where a recorder's id was given to other light in another set-up, two signals name it, and each keeps to the set-ups
-    whose label matches its name.
+    A recorder may be given to other light one day. If another signal names it too, each keeps to its own set-ups.
     """
-    ids, channels = channel_ids(raw), signals[name].channels
-    if not channels or not all(each in ids and raw.variables["bins"].values[ids.index(each)] > 1 for each in channels):
+    ids, signal = channel_ids(raw), signals[name]
+    if not signal.channels or not set(signal.channels) <= set(ids):
         return False
-    rivals = [other for other, signal in signals.items() if other != name and set(signal.channels) & set(channels)]
-    if not rivals:
+    members = [ids.index(each) for each in signal.channels]
+    if (raw.variables["bins"].values[members] < 2).any():
+        return False
+    promise = re.fullmatch(r"(\d{3,4})([psud]?)(_.*)?", name)
+    if promise is None or signal.wavelength_nm is not None or not WAVELENGTHS[0] <= int(promise[1]) <= WAVELENGTHS[1]:
         return True
-    labels = {light.name.split("_")[0] for light in lights(raw) if set(light.channels) & set(channels)}
-    return name.split("_")[0] in labels or not any(rival.split("_")[0] in labels for rival in rivals)
+    recorded = raw.variables["wavelength"].values[members]
+    differs = ~(np.abs(recorded - int(promise[1])) < 1)
+    if any(other != name and set(each.channels) & set(signal.channels) for other, each in signals.items()):
+        kinds = {SUFFIXES[str(each)] for each in raw.variables["polarization"].values[members]}
+        return not differs.any() and (kinds <= {promise[2], ""} if promise[2] else kinds == {""})
+    if (np.abs(recorded - int(promise[1])) > OTHER_LIGHT_NM).all() and WAVELENGTHS[0] <= recorded[0] <= WAVELENGTHS[1]:
+        raise StationError(
+            f"station.toml: signals.{name} takes {signal.channels[0]}, which these files label {recorded[0]:g} nm. If the "
+            f"label is wrong, state signals.{name}.wavelength_nm; if the cabling changed, give the channels in a period."
+        )
+    return True

@@ -80,7 +80,8 @@ def test_stated_noise_matches_the_steady_raman_signal_at_manaus(data, channels):
     raw = readers.read(data / "real/licel_manaus_20120616_night_cirrus/signals").isel(time=slice(60))
     keys = {"BT1": {"zero_bin": 10}, "BC1": {"dead_time_ns": 4.2}}
     signal = bin_profiles(raw, made_settings(channels, channels_keys=keys), ["s"]).profiles("s")
-    for heights in ((1500, 3000), (3000, 8000)):
+    # Above a few km this analog baseline wanders, which no noise independent between cells describes.
+    for heights in ((1500, 3000), (3000, 5000 if channels == ("BT1",) else 8000)):
         part = layer(signal, *heights)
         # Nitrogen does not change from one minute to the next; only the laser's energy does.
         energy = part.signal.sum("altitude")

@@ -14,6 +14,8 @@ from .text import Table
 
 # An estimate of the dead time that is vaguer than this is not written.
 MAX_ERROR_NS = 1.0
+# Under a brighter sky a counter disagrees with its own analog channel.
+DARK_ENOUGH_MHZ = 20.0
 
 
 @dataclass
@@ -32,7 +34,9 @@ class Findings:
         if detection not in ("analog", "counting") or not raw.sizes["time"]:
             return [light]
         traces = [Trace.of(raw, each) for each in light.channels]
-        self.traces |= dict(zip(light.channels, traces, strict=True))
+        # An id that recurs in another set-up keeps what the first, larger one showed.
+        for trace in traces:
+            self.traces.setdefault(trace.recorder.id, trace)
         if len(traces) == 2 and not self._compare(*traces):
             return [each for part in light.channels for each in self.examine(raw, replace(light, channels=(part,)))]
         counting = traces[-1]
@@ -46,7 +50,7 @@ class Findings:
 
     def _keep(self, name: str, found: DeadTime, way: str) -> None:
         if found.error <= MAX_ERROR_NS:
-            self.dead_times[name] = found, way
+            self.dead_times.setdefault(name, (found, way))
 
     def _compare(self, analog: Trace, counting: Trace) -> bool:
         """Find lag and dead time, and say whether the two may be the same light."""
@@ -57,11 +61,12 @@ class Findings:
         if lag is None:
             lag, way = dead_time.lag_from_shape(analog, counting), "their shapes agree"
         found = dead_time.from_analog(analog, counting, lag or 0.0)
-        if found and found.misfit > dead_time.MAX_MISFIT and found.error < np.inf and not same_photons:
+        judged = not same_photons and np.nanmin(counting.background, initial=np.inf) < DARK_ENOUGH_MHZ
+        if judged and found and found.misfit > dead_time.MAX_MISFIT:
             return False
         if lag is not None:
             whole = timing.rounded_lag(lag, analog.recorder.bin_width)
-            self.lags[analog.recorder.id] = whole, f"lags {counting.recorder.id}; {way} at {lag:.1f} bins"
+            self.lags.setdefault(analog.recorder.id, (whole, f"lags {counting.recorder.id}; {way} at {lag:.1f} bins"))
             if found and found.misfit <= dead_time.MAX_MISFIT:
                 self._keep(counting.recorder.id, found, f"from the comparison with {analog.recorder.id}")
         return True

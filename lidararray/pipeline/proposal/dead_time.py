@@ -12,8 +12,9 @@ from .sample import Trace
 
 CANDIDATES_NS = np.arange(0, 30.01, 0.1)
 NEAREST_M = 250.0
-# The fit reaches up to this share of the highest recorded rate, but at least to the rates of a glue region.
-TOP_SHARE, LEAST_TOP_MHZ, LOWEST_MHZ = 0.75, 40.0, 1.0
+# Real counters follow neither model to their limit, so the fit ends at this share of the highest recorded rate, about
+# where bins are masked; but it includes the rates of a glue region.
+TOP_SHARE, LEAST_TOP_MHZ, LOWEST_MHZ = 0.6, 40.0, 1.0
 MAX_POINTS = 1500
 # Beyond this scatter, and beyond noise, two channels do not see the same light.
 MAX_MISFIT = 0.06

@@ -85,7 +85,10 @@ def propose(raw: list[xr.Dataset]) -> str:
     by_light = {one.light: one for one in candidates}
     names = named(list(by_light))
     chosen = {name: by_light[light] for name, light in names.items()}
-    together = [[light for light in by_light if set(light.channels) <= set(channel_ids(each))] for each in setups]
+    together = [
+        [one.light for one in candidates if any(one.light.is_part_of(light) for light in lights(each))]
+        for each in setups
+    ]
     pairs = polarization_pairs(names, together)
 
     signal_tables = [signals.light_table(name, one, candidates) for name, one in chosen.items()]

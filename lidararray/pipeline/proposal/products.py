@@ -13,7 +13,7 @@ RAMAN_RATIO = 20.0
 CEILOMETERS = ("chm15k", "cl61", "e-profile")
 
 
-def _klett(wavelength: int, signal: str, note: str) -> Table:
+def _klett(wavelength: int | str, signal: str, note: str) -> Table:
     table = Table(("products", f"klett_{wavelength}"), note).set("method", "klett").set("elastic", signal)
     return table.set("lidar_ratio_sr", 50, "assumed: 20-30 for marine air, 40-60 for dust, 50-80 for smoke")
 
@@ -60,6 +60,13 @@ def product_tables(
         partial = one.light.kind == "p" and name not in pairs
         tables.append(_klett(wavelength, name, "Only the parallel light: too low in dust and ice." if partial else ""))
         best[wavelength] = tables[-1]
+        covered = [one.light in setup for setup in setups]
+        for other in ranked:
+            has = [signals[other].light in setup for setup in setups]
+            if any(np.greater(has, covered)) and signals[other].raw.attrs.get("format") != "scc_elpp":
+                label = other if other != str(wavelength) else f"{other}_other"
+                tables.append(_klett(label, other, "For the files of another set-up."))
+                covered = list(np.logical_or(covered, has))
         options = [
             (elastic, raman)
             for elastic in ranked

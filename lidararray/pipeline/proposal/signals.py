@@ -90,13 +90,13 @@ def _full_overlap(table: Table, one: Candidate, others: list[Candidate]) -> None
         return
     if one.detection == "volume_depolarization":
         return
-    full, remark = one.survey.full_overlap, "estimate: just past the signal's peak; the true range may be longer"
+    full, remark = one.survey.full_overlap, "estimate: where the signal stops rising; the true range may be longer"
     for other in others:
-        # Aerosol that increases with height puts the elastic peak too far, and the Raman signal does not see it.
+        # Aerosol moves the elastic signal's peak, and hardly that of the Raman signal.
         if other.is_nitrogen_line_of(one) and other.light.telescope == one.light.telescope and other.raw is one.raw:
             raman = other.survey.full_overlap
-            if full and raman and NEARER * full < raman < full:
-                full, remark = raman, "estimate: just past the Raman signal's peak; the true range may be longer"
+            if full and raman and NEARER < raman / full < 1 / NEARER:
+                full, remark = raman, "estimate: where the Raman signal stops rising; the true range may be longer"
     if full is None:
         table.suggest("full_overlap_m", 500, "too little signal to estimate it")
     else:
