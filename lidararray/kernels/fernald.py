@@ -105,7 +105,7 @@ def _invert(
     for p in range(len(backscatters)):
         x, factor, d = signals[p % len(signals)], factors[p % len(factors)], denominators[p % len(denominators)]
         for j in range(cells):
-            y[j] = x[j] * factor[j]
+            y[j] = x[j] * factor[j] + 0 * x[j]  # an infinite signal is a missing one
         gain, weight, reference = gains[p % len(gains)], weights[p % len(weights)], references[p % len(references)]
         errors[p, 0] = _denominator(y, gain, weight, reference, starts[p % len(starts), 0], stops[p % len(stops), 0], d)
 
@@ -116,11 +116,9 @@ def _invert(
         )
         backscatter, extinction, ratio = backscatters[p], extinctions[p % len(extinctions)], ratios[p % len(ratios)]
         for j in range(cells):
-            backscatter[j] = y[j] / d[j] - air[j]
-        for j in range(cells):
-            extinction[j] = backscatter[j] * lidar_ratio[j]
-        for j in range(cells):
-            ratio[j] = 1 + backscatter[j] * per_air[j]
+            total = y[j] / d[j]
+            particles = total - air[j]
+            backscatter[j], extinction[j], ratio[j] = particles, particles * lidar_ratio[j], total * per_air[j]
 
 
 @kernel
@@ -151,16 +149,17 @@ def _denominator(y: Floats, gain: Floats, weight: Floats, reference: Floats, sta
             known += weight[j] * reference[j]
         held = value
     constant = measured / known
+    solved = constant > max(depth, 0.0)
     for j in range(np.uint64(start), np.uint64(stop)):
-        d[j] = constant - d[j] if constant > 0 and constant > d[j] else np.nan
-    if not (constant > 0 and constant > depth):
+        d[j] = constant - d[j] if solved else np.nan
+    if not solved:
         return np.nan
 
     value, least = constant - depth, LEAST_DENOMINATOR * (constant - depth)
     for j in range(np.uint64(stop), np.uint64(len(d))):
         last, part = part, gain[j] * y[j]
         value -= last + part
-        if not least < value < np.inf:
+        if not value > least:
             break
         d[j] = value
     value, part = constant, first
@@ -168,7 +167,7 @@ def _denominator(y: Floats, gain: Floats, weight: Floats, reference: Floats, sta
         j = np.uint64(start - 1 - below)
         last, part = part, gain[j] * y[j]
         value += last + part
-        if not 0 < value < np.inf:
+        if not value > 0:
             break
         d[j] = value
     return np.sqrt(scatter / 2) / measured

@@ -27,6 +27,8 @@ LOW, LOW_DEPTH, LOW_SLOPE_ERROR, LEAST_TRANSMISSION = 5000.0, 1400.0, 3e-5, 0.5
 PRECISE = 0.04
 # Faint aerosol is expected with this backscatter at the ground and this scale height (m).
 HIDDEN_BACKSCATTER, HIDDEN_HEIGHT = 1e-6, 1500.0
+# The squared error that a layer's tail adds, as a multiple of the rest, and the height (m) over which it fades.
+TAIL, TAIL_HEIGHT = 4.0, 300.0
 # A test that could miss more backscatter than EARLINET's bound on its error proves nothing.
 MOST_HIDDEN = 5e-7
 # Backscatter above this height (m) and value is a cirrus. An elastic retrieval through it is off by about this much.
@@ -77,7 +79,11 @@ def rayleigh_window(
 
     depths = spans[:, None] * size * step
     shallow = (centres + depths < LOW) & (depths < min(LOW_DEPTH, depths.max()))
-    total = np.where(shallow, np.nan, errors.sum(0)).reshape(*shape[:-1], -1)
+    total = errors.sum(0)
+    # A layer fades out. Just above the windows that fail, there is likely as much of it as the tests can miss.
+    failed = np.maximum.accumulate(np.where(np.isinf(total), centres, -np.inf), -1)
+    total *= 1 + TAIL * np.exp((failed - centres) / TAIL_HEIGHT)
+    total = np.where(shallow, np.nan, total).reshape(*shape[:-1], -1)
     span, start = np.divmod(np.where(np.isfinite(total), total, np.inf).argmin(-1)[..., None], shape[-1])
     window = Window(start * size, (start + spans[span]) * size)
     return window.where(np.isfinite(total).any(-1, keepdims=True)), ~np.isnan(total).all(-1, keepdims=True)

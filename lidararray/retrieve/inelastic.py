@@ -8,7 +8,7 @@ import xarray as xr
 
 from ..kernels import smoothing
 from ..kernels.raman import plain_extinction
-from ..variables.flags import Status
+from ..variables.flags import SOURCES, Status
 from ..variables.optical import Estimator
 from . import quality, variations
 from . import reference as calibration
@@ -67,7 +67,7 @@ def raman(
     raman: Signal,
     air: xr.Dataset,
     angstrom: Number = 1.0,
-    extinction: Literal["guided", "weighted", "unweighted"] = "weighted",
+    extinction: Literal["guided", "weighted", "unweighted"] | None = None,
     reference: Reference = None,
     *,
     reference_ratio: Number | None = None,
@@ -81,13 +81,15 @@ def raman(
     """Particle backscatter, extinction and lidar ratio from an elastic and a Raman signal (Ansmann et al. 1992).
 
     Backscatter comes from the ratio of the two range-corrected signals, calibrated in the `reference` window as in
-    `klett`. `extinction` names the estimator: a straight-line fit, as in `raman_extinction`, or the fit guided by the
-    backscatter, which chooses its own smoothing. The lidar ratio divides profiles of the same kernel, and is NaN where
-    the backscatter is not significant.
+    `klett`. `extinction` names the estimator: "guided" by the backscatter, which chooses its own smoothing, or a
+    straight-line fit as in `raman_extinction`. The default is "guided", but "weighted" if `window` is given in metres.
+    The lidar ratio divides profiles of the same kernel, and is NaN where the backscatter is not significant.
 
     Backscatter also has values below full overlap. `backscatter_quality_flag` vouches for them down to
     `backscatter_bottom` (m above sea level), the altitude from which both signals are known to have the same overlap.
     """
+    if extinction is None:
+        extinction = "guided" if isinstance(window, Smoothing | None) else "weighted"
     check_choice("extinction", extinction, ("guided", "weighted", "unweighted"))
     call = Call(air, elastic=elastic, raman=raman)
     plan = call.plan
@@ -95,7 +97,11 @@ def raman(
     call.set_reference(reference, reference_ratio, reference_backscatter)
     call.set_window(window, for_slope=True)
     call.set_uncertainty(uncertainty)
-    call.set_budget(systematic, tolerances, ("angstrom", "reference_value"))
+    call.set_budget(
+        systematic,
+        tolerances,
+        ("angstrom", "reference_value", *["smoothing"] * (extinction == "guided" and "smoothing" in SOURCES)),
+    )
     bottom = np.inf if backscatter_bottom is None else check_number("backscatter_bottom", backscatter_bottom, -500, 1e5)
     outputs = variations.quantity_outputs(plan, "backscatter", "extinction", "lidar_ratio") | calibration.OUTPUTS
     cells = ("backscatter_ratio", "backscatter_ratio_uncertainty", "quality_flag", "backscatter_quality_flag")
@@ -138,7 +144,7 @@ def _full(plan: Plan, weighted: bool, fields: Fields) -> Fields:
     sigma = np.sqrt(fit.extinction_variance() + background["extinction"])
     if plan.monte_carlo:
         sigma = variations.spread(solve(variations.noisy_copies(plan, fields, plan.monte_carlo))["extinction"])
-    flags = quality.signal_flags(plan.flags(fields), fit.half) | fit.instrumental()
+    flags = quality.signal_flags(plan.flags(fields), fit.half) | fit.instrumental() | fit.out_of_reach(sigma)
     results = {
         "extinction": extinction,
         "extinction_uncertainty": sigma + 0 * extinction,

@@ -119,15 +119,13 @@ def raman_profiles(plan: Plan, estimator: Estimator, backscatter_bottom: float, 
         least = np.maximum(least, PARTICLE_SHARE * fields["molecular_backscatter"])
         values["lidar_ratio"][~(fit.same_kernel(retrieval.sharp) > least)] = np.nan
 
-    results, background = variations.vary(plan, fields, retrieval.solve, values)
+    blurred = {"extinction": guide.extinction_smoothing, "lidar_ratio": guide.lidar_ratio_smoothing} if guide else {}
+    results, background = variations.vary(plan, fields, retrieval.solve, values, {"smoothing": blurred})
     variances = {name: variance + background[name] for name, variance in retrieval.variances(values).items()}
     if plan.monte_carlo:
         copies = variations.noisy_copies(plan, fields, plan.monte_carlo)
         drawn = retrieval.solve(copies, reference.choose_window(plan, copies, np.sqrt(2))[0].where(window.found))
         variances = {name: variations.spread(drawn[name]) ** 2 for name in values}
-        if guide:
-            variances["extinction"] += guide.extinction_smoothing**2
-            variances["lidar_ratio"] += guide.lidar_ratio_smoothing**2
 
     half = smoothing.half_width(guide.resolution / plan.step) if guide else fit.half
     resolution = guide.resolution if guide else smoothing.resolution(half) * plan.step
@@ -148,6 +146,8 @@ def raman_profiles(plan: Plan, estimator: Estimator, backscatter_bottom: float, 
     )
     doubts |= quality.flag(Quality.FEW_PARTICLES, np.isfinite(extinction) & np.isnan(values["lidar_ratio"]))
     results["quality_flag"] = quality.signal_flags(given, half) | doubts | fit.instrumental()
+    if not guide:
+        results["quality_flag"] |= fit.out_of_reach(results["extinction_uncertainty"])
     results["extinction_estimator"] = np.full((1, 1), estimator)
     results |= quality.ratio_outputs(fields, backscatter, sigma)
     results |= quality.cloud_flags(fields, np.maximum(half, retrieval.half))

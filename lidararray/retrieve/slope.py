@@ -15,8 +15,8 @@ from .reference import molecular_signal
 EXTINCTION_MARGIN = 5e-6
 # A negative layer that starts below this height (m) is the overlap's doing, which then spoils all beneath it too.
 OVERLAP_HEIGHT = 3000.0
-# EARLINET's bound (1/m) on the error of extinction.
-CRAMPED_ERROR = 5e-5
+# EARLINET's bounds (1/m) on the mean and the root-mean-square error of extinction.
+CRAMPED_ERROR, USELESS_ERROR = 5e-5, 1e-4
 # No cell weighs more in a fit than one with this relative error.
 LEAST_ERROR = 1e-4
 
@@ -76,6 +76,11 @@ class Fit:
         known = np.isfinite(values)
         integral = np.cumsum(np.where(known, values, 0.0), -1) - values / 2
         return smoothing.slope(integral, self.half, self.weights)
+
+    def out_of_reach(self, sigma: Floats) -> Integers:
+        """Flag the cells in which even the widest window leaves an error that no use of the value could bear."""
+        exhausted = isinstance(self.plan.window, Smoothing) & (2 * self.half >= self.plan.widest)
+        return quality.flag(Quality.OUTSIDE_ALTITUDE_LIMITS, exhausted & (sigma > USELESS_ERROR))
 
     def instrumental(self) -> Integers:
         """Flag the layers in which the signal falls significantly more slowly than the molecules alone make it."""

@@ -35,31 +35,45 @@ def quantity_outputs(plan: Plan, *names: str) -> dict[str, tuple[str, ...]]:
     return {name + suffix: dims for name in names for suffix, dims in suffixes.items()}
 
 
-def vary(plan: Plan, fields: Fields, solve: Solve, values: Fields) -> tuple[Fields, Fields]:
-    """The systematic terms and totals of `values`; and for each, the variance from the backgrounds' random error."""
+def vary(
+    plan: Plan, fields: Fields, solve: Solve, values: Fields, known: dict[str, Fields] | None = None
+) -> tuple[Fields, Fields]:
+    """The systematic terms and totals of `values`; and for each, the variance from the backgrounds' random error.
+
+    `known` holds, by source and quantity, the terms that need no new solution.
+    """
+    known = dict(known or {})
+    if "multiple_scattering" in plan.sources and "cloud_flag" in fields:
+        share = _multiple_scattering(plan, fields)
+        known["multiple_scattering"] = {name: share * value for name, value in values.items() if name != "backscatter"}
     changes = {source: change for source in plan.sources if (change := _change(plan, fields, source))}
     backgrounds = [name for name in plan.signals if f"{name}_background" in fields and not plan.monte_carlo]
     changes |= {f"{name} background": {name: fields[name] + fields[f"{name}_background"]} for name in backgrounds}
-    shape = next(iter(values.values())).shape
-    varied = solve(_stack(fields, list(changes.values()))) if changes else {}
-    place = {source: index for index, source in enumerate(changes)}
+    if changes:
+        varied = solve(_stack(fields, list(changes.values())))
+        for index, source in enumerate(changes):
+            known[source] = {name: _shift(varied[name], value, index) for name, value in values.items()}
+    if "lidar_ratio" in changes and plan.monte_carlo and plan.monte_carlo.draw_lidar_ratio:
+        drawn, signs = solve(_lidar_ratios(fields, plan.monte_carlo)), known["lidar_ratio"]
+        known["lidar_ratio"] = {name: np.copysign(spread(drawn[name]), signs[name]) for name in values}
+
     budget, variances = {}, {}
     for name, value in values.items():
-        shifts = np.broadcast_to(varied[name] - value, (len(changes), *shape)) if changes else np.empty((0, *shape))
-        # Where a variation has no solution at all, the value is wholly in doubt.
-        shifts = np.where(np.isnan(shifts), np.abs(value), shifts)
-        variances[name] = (shifts[len(changes) - len(backgrounds) :] ** 2).sum(0)
+        nothing = 0 * value
+        variances[name] = sum((known[f"{signal} background"][name] ** 2 for signal in backgrounds), nothing)
         if plan.sources:
-            terms = np.stack([shifts[place[source]] if source in place else 0 * value for source in plan.sources])
-            if "multiple_scattering" in plan.sources and name != "backscatter" and "cloud_flag" in fields:
-                terms[plan.sources.index("multiple_scattering")] = value * _multiple_scattering(plan, fields)
-            if "lidar_ratio" in place and plan.monte_carlo and plan.monte_carlo.draw_lidar_ratio:
-                index = plan.sources.index("lidar_ratio")
-                drawn = solve(_lidar_ratios(fields, plan.monte_carlo))[name]
-                terms[index] = np.copysign(np.fmax(spread(drawn), 0 * value), terms[index]) + 0 * value
+            terms = np.stack([known.get(source, {}).get(name, nothing) for source in plan.sources]) + nothing
+            # Where a variation has no solution at all, the value is wholly in doubt.
+            terms = np.where(np.isnan(terms), np.abs(value), terms)
             budget[f"{name}_systematic_terms"] = terms
             budget[f"{name}_systematic_uncertainty"] = np.sqrt((terms * terms).sum(0))
+        variances[name] = np.where(np.isnan(variances[name]), value**2, variances[name])
     return budget, variances
+
+
+def _shift(varied: Floats, value: Floats, index: int) -> Floats:
+    """A quantity that no variation touches comes back without their axis."""
+    return (varied[index] if varied.ndim > value.ndim else varied) - value
 
 
 def _change(plan: Plan, fields: Fields, source: str) -> Fields:
@@ -75,7 +89,8 @@ def _change(plan: Plan, fields: Fields, source: str) -> Fields:
         hidden = CLEAN / plan.wavelength if hidden is None else hidden
         return {"reference_backscatter": fields["reference_backscatter"] + hidden}
     terms = {name: fields[f"{name}_terms"][own.index(source)] for name, own in plan.signals.items() if source in own}
-    return {name: fields[name] + np.where(np.isfinite(term), term, 0.0) for name, term in terms.items()}
+    terms = {name: np.where(np.isfinite(term), term, 0.0) for name, term in terms.items()}
+    return {name: fields[name] + term for name, term in terms.items()}
 
 
 def _stack(fields: Fields, changes: list[Fields]) -> Fields:
