@@ -50,7 +50,7 @@ def _read_netcdf(file: NetCdf) -> list[xr.Dataset] | None:
         if not datasets:
             raise ValueError("it holds no profile with a valid time")
     # Shapes and types that contradict each other surface in NumPy as any of these.
-    except (ValueError, TypeError, LookupError, ArithmeticError) as error:
+    except (ValueError, TypeError, LookupError, ArithmeticError, MemoryError) as error:
         cause = str(error).splitlines()[0][:200].rstrip(".") if str(error) else type(error).__name__
         raise ReadError(f"{file.source.name}: this {reader.NAME} file cannot be used: {cause}.") from None
     return datasets

@@ -33,10 +33,8 @@ def scan(source: Source) -> Header | None:
             f"is cut short: its Licel header describes {needed + 2:,} bytes, and it has {source.size:,}. "
             "Copy it again, or wait until it is written."
         )
-    if source.size > needed + 2 and source.read()[needed:].strip(b"\0\r\n\x1a "):
-        raise source.error(
-            f"has {source.size:,} bytes, and its Licel header describes {needed + 2:,}. Copy it again, in binary mode."
-        )
+    if source.size > needed + 2 and START.match(source.read(needed + limits.HEADER_BYTES), needed + 2):
+        raise source.error("holds several Licel files joined together. Give them singly, or in a zip file.")
     bins = [channel.bins for channel in header.channels.setup]
     limits.check(
         source.name, "bytes of padded channels", 4 * len(bins) * max(bins), min(limits.ARRAY_BYTES, 64 * needed)
@@ -72,12 +70,14 @@ def _read_sums(header: Header, bins: list[int], profile: NDArray[np.int32]) -> N
         with header.source.open() as file:
             file.seek(header.end)
             for index, count in enumerate(bins):
-                if index and file.read(2) != b"\r\n":
-                    raise header.source.error(
-                        f"channel {header.channels.setup[index - 1].channel} does not end where the Licel header "
-                        "says. Copy the file again, in binary mode."
-                    )
                 if file.readinto(profile[index, :count].data) != 4 * count:
                     raise header.source.error("was cut short while it was read. Try again.")
+                # The line end shows that no byte was lost or added. Some converters leave out the last one.
+                end = file.read(2)
+                if end != b"\r\n" and (end or profile[index, :count].tobytes().endswith(b"\r\n")):
+                    raise header.source.error(
+                        f"channel {header.channels.setup[index].channel} does not end where the Licel header "
+                        "says. Copy the file again, in binary mode."
+                    )
     except OSError as error:
         raise unreadable(header.source.name, error) from None

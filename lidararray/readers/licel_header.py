@@ -150,7 +150,7 @@ def _channel(line: bytes) -> tuple[Channel, tuple[float, float, float]]:
     wavelength, _, letter = light.rpartition(".")
     numbers = (voltage, width, wavelength, shift, thousandths, level)
     whole = bins.isdigit() and bits.isdigit() and shots.isdigit()
-    if not (whole and name.isalnum() and all(_NUMBER.fullmatch(number.encode()) for number in numbers)):
+    if not (whole and name.isprintable() and all(_NUMBER.fullmatch(number.encode()) for number in numbers)):
         raise ValueError
     detection = "power_meter" if name.startswith(("PD", "PM")) else DETECTIONS[int(kind)]
     if int(bits) > 32 or int(shots) >= 2**31 or (int(kind) < 4 and not (int(bins) and float(width) > 0)):

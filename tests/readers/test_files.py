@@ -115,7 +115,7 @@ def test_a_bad_member_is_named_and_the_others_are_read(tmp_path):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (lambda: gzip.compress(bytes(2**20)) * 3000, "when unpacked, and the limit is"),
+        (lambda: gzip.compress(bytes(2**20)) * 100, "when unpacked, and the limit is"),
         (lambda: zipped({"zeros": bytes(2**26 + 1)}), "when unpacked, and the limit is"),
         (lambda: gzip.compress(zipped({"a.gz": gzip.compress(licel_bytes())})), "packed more than 2 times"),
         (lambda: gzip.compress(licel_bytes())[:-20], "cannot be unpacked"),

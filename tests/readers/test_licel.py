@@ -1,4 +1,4 @@
-import struct
+from array import array
 from datetime import datetime
 
 import numpy as np
@@ -24,7 +24,7 @@ def read_line_by_line(path):
         times = [datetime.strptime(" ".join(words[i : i + 2]), "%d/%m/%Y %H:%M:%S") for i in (first, first + 2)]
         channels = [file.readline().decode().split() for _ in range(int(file.readline().split()[4]))]
         file.readline()
-        sums = [struct.unpack(f"<{int(line[3])}i2x", file.read(4 * int(line[3]) + 2)) for line in channels]
+        sums = [array("i", file.read(4 * int(line[3]) + 2)[:-2]) for line in channels]
     return times, float(words[first + 4]), channels, sums
 
 
@@ -38,7 +38,7 @@ def test_every_real_binary_file_matches_a_plain_reading(data):
         for index, path in enumerate(sources):
             times, altitude, channels, sums = read_line_by_line(path)
             assert (bounds[index] == np.array(times, "datetime64[ns]")).all()
-            assert signal[index].tolist() == [list(channel) for channel in sums]
+            assert np.array_equal(signal[index], sums)
             assert shots[index].tolist() == [int(line[13]) for line in channels]
         assert raw.altitude == altitude
         assert raw.channel.values.tolist() == [line[15] for line in channels]
@@ -120,6 +120,11 @@ def test_short_channels_are_padded_and_a_repeated_id_is_numbered(tmp_path):
     assert not raw.raw_signal[0, 2, 10:].any()
 
 
+@pytest.mark.parametrize("ending", [b"", b"\r\n\0\0\0", b"\r\nhousekeeping\r\n"])
+def test_what_follows_the_last_sum_does_not_matter(tmp_path, ending):
+    xr.testing.assert_identical(read_bytes(tmp_path, licel_bytes()[:-2] + ending), read_bytes(tmp_path, licel_bytes()))
+
+
 def test_a_header_longer_than_the_first_block_is_read(tmp_path):
     channels = [TWO_CHANNELS[0].replace("BT0", f"BT{number}") + ' "near, far"' for number in range(100)]
     assert read_bytes(tmp_path, licel_bytes(channels=channels)).sizes["channel"] == 100
@@ -129,7 +134,9 @@ def test_a_header_longer_than_the_first_block_is_read(tmp_path):
     ("damage", "message"),
     [
         (lambda content: content[:-3], "cut short"),
-        (lambda content: content + content, "header describes"),
+        (lambda content: content + content, "joined together"),
+        (lambda content: content[:-50] + content[-48:], "BC0 does not end"),
+        (lambda content: content[:-50] + b"1234" + content[-50:], "BC0 does not end"),
         (lambda content: content.replace(b"\r\n", b"\n"), "BT0 does not end"),
         (
             lambda content: content.replace(b" 00040 ", b" 00041 ", 1).replace(b" 00040 ", b" 00039 "),
