@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError
-from ..kernels.compiled import Booleans, Floats, Integers
+from ..kernels.compiled import Booleans, Integers
 from ..kernels.spans import Spans
 from ..station.detection import Clouds
 from ..variables import describe
@@ -50,7 +50,7 @@ def cloud_mask(
     return describe(xr.Dataset({"cloud_mask": ("altitude", mask[0]), "screening": screening[0]}, coords))
 
 
-def _rows(dataset: xr.Dataset, name: str) -> Floats:
+def _rows(dataset: xr.Dataset, name: str) -> np.ndarray:
     return np.atleast_2d(dataset.variables[name].transpose(..., "altitude").values)
 
 
@@ -76,7 +76,7 @@ def _sky(signal: xr.Dataset, air: xr.Dataset, slots: Integers | None) -> tuple[S
     quality = _rows(signal, "quality_flag") if "quality_flag" in signal else np.zeros((1, len(altitude)), np.int16)
     saturated = np.broadcast_to((quality & np.int16(Quality.SATURATED)) != 0, values.shape)
     partial = np.flatnonzero(quality[0] & np.int16(Quality.INCOMPLETE_OVERLAP))
-    noise = np.maximum(background_noise(values, height), LEAST_RELATIVE_NOISE * np.abs(values))
+    noise = np.maximum(background_noise(values / height**2) * height**2, LEAST_RELATIVE_NOISE * np.abs(values))
     if "signal_uncertainty" in signal:
         noise = np.fmax(noise, _rows(signal, "signal_uncertainty"))
     noise += np.finfo(np.float32).tiny
@@ -126,7 +126,7 @@ def _mask(
 
     mask = flags(sky, cloud, settings)
     # One profile may show nothing above a cirrus through which the slot's mean sees well.
-    unseen = (flags(mean, faint.cloud, settings) & np.int8(Cloud.BEAM_EXTINGUISHED)).any(axis=1)
+    unseen = flags(mean, faint.cloud, settings)[:, -1] & np.int8(Cloud.BEAM_EXTINGUISHED) != 0
     only_cirrus = (groups >= 0) & ~(mask & np.int8(Cloud.CLOUD)).any(axis=1)
     mask[only_cirrus & (faint.cloud.any(axis=1) & ~unseen)[slots]] &= ~np.int8(Cloud.BEAM_EXTINGUISHED)
     mask[hidden, 0] |= np.int8(Cloud.CLOUD | Cloud.FOG_OR_RAIN)
@@ -147,7 +147,7 @@ def _mask(
 def _has_return(sky: Sky) -> Booleans:
     """Whether any light of the laser came back."""
     score = np.nan_to_num(sky.ratio[:, : sky.cells(6000, 8)] / sky.noise[:, : sky.cells(6000, 8)])
-    return (np.cumsum(score, axis=1) > 4 * np.sqrt(np.arange(1, score.shape[1] + 1))).any(axis=1)
+    return (np.cumsum(score, axis=1) / np.sqrt(np.arange(1, score.shape[1] + 1))).max(axis=1) > 4
 
 
 def _share_out(sky: Sky, mean: Sky, found: Spans, groups: Integers, cloud: Booleans) -> None:

@@ -16,6 +16,8 @@ MOST_AEROSOL_RETURN = 0.014
 ICE_LIDAR_RATIO, SMOKE_LIDAR_RATIO = 35.0, 40.0
 # Ice seen from below is brightest near its base, so a colder top lets its middle be this much warmer.
 LEEWAY_C = 6.0
+# Standard errors. Analog noise wanders, and reaches the second far more often than white noise would.
+TRACE, LIKELY, CERTAIN = 2.5, 4.5, 9.0
 # Within five minutes, fall streaks change a layer's shape by more than this share.
 STREAKY, STREAK_SECONDS = 0.5, 300.0
 
@@ -43,7 +45,7 @@ def faint_cloud(sky: Sky, dense: Booleans, settings: Clouds, highest_base: float
         least_ratio, most_ratio = _lidar_ratio_limits(sky, layers, ratio, molecular, peak < EDGE)
 
     closed = layers.stop < layers.cells - sky.cells(500, 2)
-    real = (rises(sky, layers) | (closed & _ends(sky, layers, ratio))) & _above_baseline(sky, layers)
+    real = (rises(sky, layers) | (closed & _ends(sky, layers, ratio))) & _confirmed(sky, layers)
     cold_top = -layers.max(-celsius) < settings.cirrus_temperature_c - LEEWAY_C
     cold = middle < settings.cirrus_temperature_c + LEEWAY_C * cold_top
     cold &= sky.height[layers.stop - 1] > settings.cirrus_base_m
@@ -94,8 +96,23 @@ def _ends(sky: Sky, layers: Spans, ratio: Floats) -> Booleans:
     return above + error < layers.sum(ratio) / layers.size
 
 
-def _above_baseline(sky: Sky, layers: Spans) -> Booleans:
-    """A wrong background adds the same light to a layer and to the air on both sides of it."""
+def _confirmed(sky: Sky, layers: Spans) -> Booleans:
+    """A layer that only just stands out must leave a trace in the profile before or after it, if there is one."""
+    significance = _above_baseline(sky, layers)
+    confirmed = significance > LIKELY
+    doubtful = np.flatnonzero(confirmed & (significance < CERTAIN))
+    if len(doubtful):
+        spans, traces = layers[doubtful], []
+        for direction in (-1, 1):
+            other = (spans.row + direction).clip(0, len(sky.seconds) - 1)
+            adjacent = (other != spans.row) & (np.abs(sky.seconds[other] - sky.seconds[spans.row]) <= STREAK_SECONDS)
+            traces.append(np.where(adjacent, _above_baseline(sky, spans.moved(other)), np.nan))
+        confirmed[doubtful] = ~(np.fmax(*traces) < TRACE)
+    return confirmed
+
+
+def _above_baseline(sky: Sky, layers: Spans) -> Floats:
+    """In standard errors. A wrong background adds the same light to a layer and to the air on both sides of it."""
     level = sky.level[layers.row, layers.start]
     surplus, errors = [], []
     for spans in (layers, layers.below(sky.cells(2500, 4)), layers.above(sky.cells(2500, 4))):
@@ -104,7 +121,7 @@ def _above_baseline(sky: Sky, layers: Spans) -> Booleans:
         surplus.append(spans.sum((spans.take(sky.ratio) - spans.spread(level)) * shape) / count)
         errors.append(np.sqrt(spans.sum((noise * shape) ** 2)) / count)
     baseline = np.fmax(np.fmin(surplus[1] + errors[1], surplus[2] + errors[2]), 0)
-    return surplus[0] - baseline > 4.5 * errors[0]
+    return (surplus[0] - baseline) / np.maximum(errors[0], np.finfo(np.float32).tiny)
 
 
 def _lidar_ratio_limits(

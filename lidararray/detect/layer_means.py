@@ -103,6 +103,7 @@ def means(
         "backscatter": backscatter,
         "particle_depolarization": main.mean("particle_depolarization", layers, weight),
     }
+    extinction: Estimate
     with np.errstate(invalid="ignore", divide="ignore"):
         if main.measures_lidar_ratio:
             # Raman extinction is smoothed beyond the layer's edges; its lidar ratio is not diluted by that.

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ..kernels.cloud_bounds import bounds
 from ..kernels.compiled import Booleans, Floats, Integers
@@ -71,6 +72,9 @@ class Sky:
         example[groups[groups >= 0]] = np.flatnonzero(groups >= 0)
         ratio = reduce_groups(np.add, self.ratio, groups, count) / members
         noise = np.sqrt(reduce_groups(np.add, self.noise**2, groups, count)) / members
+        # A ripple that every profile has does not average out.
+        shape = self.shape[self.air_row[example]]
+        noise = np.maximum(noise, background_noise(ratio * shape, self.cells(240)) / shape)
         noise = np.where(np.isfinite(ratio), np.maximum(noise, LEAST_RELATIVE_NOISE * np.abs(ratio)), np.inf)
         return replace(
             self,
@@ -82,18 +86,21 @@ class Sky:
         )
 
 
-def background_noise(signal: Floats, height: Floats) -> Floats:
-    """The noise that the sky and the electronics cause, from each profile's upper third, in the signal's unit.
+def background_noise(light: Floats, block: int = 1) -> Floats:
+    """Each profile's noise in a cell, from the upper third of a signal that is not range-corrected.
 
-    Differences over three cells also see noise that a slow amplifier or the instrument's own smoothing has correlated.
+    Differences over several cells also see noise that a slow amplifier or the instrument's smoothing has correlated.
+    With `block`, it is the independent noise that would scatter the means of so many cells as much.
     """
-    upper = slice(-max(8, len(height) // 3), None)
-    power = signal[:, upper] / height[upper] ** 2
-    bends = np.sort(np.abs(power[:, 6:] - 2 * power[:, 3:-3] + power[:, :-6]), axis=1)
-    if not bends.shape[1]:
-        return np.zeros_like(signal)
-    median = bends[np.arange(len(bends)), np.isfinite(bends).sum(axis=1) // 2]
-    return np.nan_to_num(median / (0.6745 * np.sqrt(6)))[:, None] * height**2
+    upper, lag = light[:, -max(8, light.shape[1] // 3) :], max(3, block)
+    if upper.shape[1] < 2 * lag + block:
+        return np.zeros((len(light), 1))
+    if block > 1:
+        upper = sliding_window_view(upper, block, axis=1).sum(axis=2) / np.sqrt(block)
+    bends = np.sort(np.abs(upper[:, 2 * lag :] - 2 * upper[:, lag:-lag] + upper[:, : -2 * lag]), axis=1)
+    # The lower tercile, at 0.431 σ, since cirrus may fill half of those cells.
+    tercile = bends[np.arange(len(bends)), np.isfinite(bends).sum(axis=1) // 3]
+    return np.nan_to_num(tercile / (0.431 * np.sqrt(6)))[:, None]
 
 
 def with_saturated_cells(signal: Floats, saturated: Booleans, height: Floats, ceiling: Floats) -> Floats:

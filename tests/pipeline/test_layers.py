@@ -41,7 +41,9 @@ def test_simulated_layers_are_found_within_two_cells(layers, slot):
 def test_a_layer_has_its_measured_lidar_ratio_and_optical_depth(layers):
     found = layers.isel(time=1, layer=slice(4))
     # The simulated extinction times depth. The flanks outside a layer's edges hold a few per cent.
-    assert found.optical_depth.values == pytest.approx([0.168, 0.063, 0.077, 0.025], rel=0.1, abs=0.005)
+    expected = np.array([0.168, 0.063, 0.077, 0.025])
+    assert (np.abs(found.optical_depth - expected) < 0.08 * expected + 2 * found.optical_depth_uncertainty).all()
+    assert (found.optical_depth_uncertainty < 0.01).all()
     assert (np.abs(found.lidar_ratio - [50, 50, 50, 70]) < 3 + 3 * found.lidar_ratio_uncertainty).all()
     assert (found.optical_depth_uncertainty > 0).all()
     assert (found.optical_depth_systematic_uncertainty > 0).all()

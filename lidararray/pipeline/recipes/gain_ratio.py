@@ -85,7 +85,7 @@ def _measured(scene: "Scene", name: str, position: str) -> xr.Dataset:
     )
 
 
-def _bracket(estimates: Estimates, slots: Floats, days: float) -> dict[str, Floats]:
+def _bracket(estimates: Estimates, slots: Floats, days: float) -> dict[str, np.ndarray]:
     return kernels.bracket(*estimates, slots, days * 86400)
 
 

@@ -1,6 +1,6 @@
 """Total signals from two polarisations, and depolarisation for the products that are made from them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -71,7 +71,7 @@ def _smoothed(signal: xr.Dataset, half: Integers) -> xr.Dataset:
 def _with_depolarization(scene: "Scene", make: Callable[["Scene"], xr.Dataset], name: str, fine: bool) -> xr.Dataset:
     product = make(scene)
     keys, step = scene.settings.signals[name], scene.settings.grid.step_m
-    half = np.zeros((product.sizes["time"], len(scene.altitude)), np.int64)
+    half: Integers = np.zeros((product.sizes["time"], len(scene.altitude)), np.int64)
     if "backscatter_resolution" in product:
         half = half_width(product["backscatter_resolution"].transpose("time", "altitude").values / step)
     other = _smoothed(_part(scene, other_signal(keys), product, fine), half)
@@ -141,7 +141,7 @@ def _with_terms(product: xr.Dataset, terms: dict[str, polarization.Terms]) -> xr
     if not terms:
         return product
     sources = {source for budget in terms.values() for source in budget}
-    stacked = {}
+    stacked: dict[Hashable, xr.Variable] = {}
     for key, budget in terms.items():
         value = product.variables[key]
         nothing = dict.fromkeys((source for source in SOURCES if source in sources), value * 0)
