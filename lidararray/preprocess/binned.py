@@ -20,6 +20,7 @@ from .clean_air import molecular_shape
 from .glue import Glue, Glued
 from .overlap import Overlap, first_peak, from_range, from_table
 from .pairing import fits_setup
+from .ratio import BinnedRatio
 from .recorder import LIGHT, Recorder, channel_number, true_wavelength
 
 Air = Callable[[float], xr.Dataset]
@@ -74,8 +75,9 @@ class Binned:
             recorders = _recorders(raw, settings, name)
             for each in recorders:
                 if each.id not in binned:
-                    grid = settings.grid
-                    binned[each.id] = BinnedChannel(raw, darks, each, grid.step_m, grid.cells, self.cosine)
+                    grid = (settings.grid.step_m, settings.grid.cells, self.cosine)
+                    ratio = each.detection == "volume_depolarization"
+                    binned[each.id] = BinnedRatio(raw, each, *grid) if ratio else BinnedChannel(raw, darks, each, *grid)
             self.channels[name] = [binned[each.id] for each in recorders]
             self._file_overlaps[name] = channel_number(raw, "full_overlap", recorders[0].index)
         self._glues: dict[str, Glue] = {}
@@ -120,7 +122,7 @@ class Binned:
         channels = self.channels[name]
         if len(channels) == 2:
             return self.glue(name).mean(groups, shape, terms=terms)
-        source = SINGLE_SOURCES.get(channels[0].recorder.detection, SignalSource.AS_DELIVERED)
+        source = SINGLE_SOURCES.get(channels[0].detection, SignalSource.AS_DELIVERED)
         mean = channels[0].mean(groups, shape, terms=terms)
         return Glued(mean, np.full(groups.size, source), np.empty(0), np.empty(0))
 
@@ -134,7 +136,7 @@ class Binned:
         if keys.overlap_file is not None:
             return from_table(self.files or Files("."), keys.overlap_file, keys, self.ranges, channel.cell_length)
         full = self._file_overlaps[name] if keys.full_overlap_m is None else keys.full_overlap_m
-        if full is None and channel.recorder.detection in ("calibrated", "volume_depolarization"):
+        if full is None and channel.detection in ("calibrated", "volume_depolarization"):
             full = 0.0
         if full is None:
             everything = Groups(np.zeros(self.time.size, np.int64), 1)
@@ -144,7 +146,7 @@ class Binned:
 
     def _signal(self, name: str, groups: Groups, times: np.ndarray, shape: Shape, *, terms: bool) -> xr.Dataset:
         glued, seen, channels = self._mean(name, groups, shape, terms=terms), self.overlap(name), self.channels[name]
-        mean, detection = glued.mean, channels[0].recorder.detection
+        mean, detection = glued.mean, channels[0].detection
         station = self.settings.station.altitude_m
         correction = self.ranges**2 / seen.function
         saturated = np.isinf(mean.net)

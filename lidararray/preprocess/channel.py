@@ -9,8 +9,7 @@ import xarray as xr
 from ..kernels.background import fit_background
 from ..kernels.binning import group_means
 from ..kernels.compiled import Floats, Integers
-from ..kernels.noise import expected_rate, finite_mean, roughness, scatter
-from ..kernels.scatter import box_mean
+from ..kernels.noise import expected_rate, finite_mean, scatter
 from .dark import match_darks
 from .layout import layout
 from .levels import read_levels
@@ -65,6 +64,7 @@ class BinnedChannel:
         self, raw: xr.Dataset, darks: xr.Dataset | None, recorder: Recorder, step: float, cells: int, cosine: float
     ) -> None:
         self.recorder, self.cosine, self.cell_length = recorder, cosine, step / cosine
+        self.detection = recorder.detection
         self.layout = layout(recorder, self.cell_length, cells)
         self.ranges = (np.arange(cells) + 0.5) * self.cell_length
         self.shots = recorder.shots(raw)
@@ -103,8 +103,6 @@ class BinnedChannel:
             if recorded is not None:
                 recorded = recorded * self._dead_time_gain(level) ** 2
                 recorded = np.where((recorded > variance / 3) & (recorded < variance * 3), recorded, np.nan)
-        elif self.recorder.detection == "volume_depolarization":
-            variance = box_mean(roughness(level, 1), 8)
         else:
             # The scatter of the mean itself includes the dark profile's noise and any fixed ripple.
             floor, quiet = scatter(level[:, far]) * bins[far.start], finite_mean(level[:, far])

@@ -89,8 +89,6 @@ def layout(recorder: Recorder, cell_length: float, cells: int) -> Layout:
     ranges = recorder.ranges(columns.index)
     bins = np.where(columns.count > 0, columns.share.sum(1), np.nan)
     squares = np.maximum(ranges**2, 1e-3)
-    if recorder.detection == "volume_depolarization":
-        squares = np.ones_like(ranges)
     squared_range = (columns.share * squares).sum(1) / bins
     emphasis = np.where(np.arange(bins.size)[:, None] < cells, squares / squared_range[:, None], 1)
     if recorder.detection in RANGE_CORRECTED:

@@ -34,7 +34,7 @@ def _pairs(sample: Floats, shots: Floats) -> tuple[Floats, Floats]:
 
 def measure_noise(levels: Levels, recorder: Recorder, shots: Floats, far_start: int) -> NoiseModel:
     near, far, shots = levels.near_sample, levels.far_sample, shots[levels.sample_rows]
-    if not shots.size or recorder.detection == "volume_depolarization":
+    if not shots.size:
         return NoiseModel(1.0)
     if recorder.detection in RANGE_CORRECTED:
         near, far = (

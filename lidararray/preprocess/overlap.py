@@ -16,6 +16,8 @@ TRUSTED, LEAST = 0.2, 1e-3
 HIGHEST_PEAK = 3000.0
 # At the knee a signal grows more slowly than this power of the range; the overlap then adds at most this factor.
 KNEE_POWER, LAST_GAIN = 0.5, 1.33
+# A signal peaks where the overlap still grows as fast as the air dims it, so a little before it is complete.
+PAST_PEAK = 1.1
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ class Overlap:
 
 
 def first_peak(signal: Floats, ranges: Floats) -> float:
-    """A lower bound of the full overlap: the range at which a range-corrected signal first peaks.
+    """A lower bound of the full overlap: just past the first peak of a range-corrected signal.
 
     The steep rise of the overlap ends in a knee. If the peak lies far above it, what still rises is aerosol, and the
     knee is taken.
@@ -44,7 +46,7 @@ def first_peak(signal: Floats, ranges: Floats) -> float:
         return 0.0
     following = np.stack([signal[np.minimum(np.arange(signal.size) + step, signal.size - 1)] for step in (1, 2, 3)])
     peak = knee + int((signal >= following).all(0)[knee:].argmax())
-    return float(ranges[peak if signal[peak] <= LAST_GAIN * signal[knee] else knee])
+    return float(PAST_PEAK * ranges[peak] if signal[peak] <= LAST_GAIN * signal[knee] else ranges[knee])
 
 
 @lru_cache(maxsize=16)

@@ -11,7 +11,7 @@ import xarray as xr
 from ..errors import StationError
 from ..station.instrument import Signal
 from .companions import recorder_number
-from .recorder import LIGHT, WAVELENGTHS, channel_ids
+from .recorder import LIGHT, WAVELENGTHS, channel_ids, total_channel
 
 SUFFIXES = {"total": "", "parallel": "p", "cross": "s", "unknown": "u"}
 DEPOLARIZATION = "d"
@@ -117,7 +117,9 @@ def fits_setup(raw: xr.Dataset, signals: Mapping[str, Signal], name: str) -> boo
     members = [ids.index(each) for each in signal.channels]
     if (raw.variables["bins"].values[members] < 2).any():
         return False
-    promise = re.fullmatch(r"(\d{3,4})([psud]?)(_.*)?", name)
+    if raw.variables["detection"].values[members[0]] == "volume_depolarization":
+        return total_channel(raw, members[0]) is not None
+    promise = re.fullmatch(r"(\d{3,4})([psu]?)(_.*)?", name)
     if promise is None or signal.wavelength_nm is not None or not WAVELENGTHS[0] <= int(promise[1]) <= WAVELENGTHS[1]:
         return True
     recorded = raw.variables["wavelength"].values[members]
@@ -127,7 +129,8 @@ def fits_setup(raw: xr.Dataset, signals: Mapping[str, Signal], name: str) -> boo
         return not differs.any() and (kinds <= {promise[2], ""} if promise[2] else kinds == {""})
     if (np.abs(recorded - int(promise[1])) > OTHER_LIGHT_NM).all() and WAVELENGTHS[0] <= recorded[0] <= WAVELENGTHS[1]:
         raise StationError(
-            f"station.toml: signals.{name} takes {signal.channels[0]}, which these files label {recorded[0]:g} nm. If the "
-            f"label is wrong, state signals.{name}.wavelength_nm; if the cabling changed, give the channels in a period."
+            f"station.toml: signals.{name} takes {signal.channels[0]}, which these files label {recorded[0]:g} nm. "
+            f"If the label is wrong, state signals.{name}.wavelength_nm; if the cabling changed, give the channels "
+            "in a period."
         )
     return True

@@ -37,6 +37,17 @@ def channel_number(raw: xr.Dataset, name: str, index: int) -> float | None:
     return value if math.isfinite(value) else None
 
 
+def total_channel(raw: xr.Dataset, ratio: int) -> int | None:
+    """The corrected total signal that goes, bin for bin, with a channel of volume depolarisation."""
+    alike = np.isin(raw.variables["detection"].values, ("background_corrected", *RANGE_CORRECTED))
+    alike &= raw.variables["polarization"].values == "total"
+    for name in ("wavelength", "bin_width", "zero_bin"):
+        alike &= np.isclose(raw.variables[name].values, raw.variables[name].values[ratio], atol=0.01)
+    if "telescope" in raw.variables:
+        alike &= raw.variables["telescope"].values == raw.variables["telescope"].values[ratio]
+    return int(alike.argmax()) if alike.any() else None
+
+
 @dataclass(frozen=True)
 class Recorder:
     """One channel of a set-up. Levels are in mV if analog, in MHz if counting, and else as delivered."""

@@ -181,3 +181,26 @@ def test_wrong_settings_are_refused_by_key():
             bin_profiles(raw, settings, ["s"])
     with pytest.raises(InputError, match="zenith_angle_deg"):
         bin_profiles(raw.assign(zenith_angle=("time", [90.0])), made_settings(), ["s"])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("channels", [("C0",), ("C1",), ("C0", "C1"), ("C2",)])
+@pytest.mark.parametrize("bins", [3, 700])
+@pytest.mark.parametrize(("value", "shots"), [(0, 100), (np.nan, 100), (5, 0), (1e6, 100)])
+def test_records_without_information_give_no_signal_and_no_warning(channels, bins, value, shots):
+    detection = ["analog", "counting", "range_corrected"]
+    raw = made_raw(np.full((3, 3, bins), value, float), shots=shots, detection=detection, adc_bits=12)
+    binned = bin_profiles(raw, made_settings(channels, {"full_overlap_m": None}), ["s"], darks=raw)
+    for signal in (binned.profiles("s"), binned.average("s", np.array([0, 0, -1]), raw.time.values[:2])):
+        assert not np.isinf(signal.signal).any()
+        if channels != ("C2",):
+            assert not (abs(signal.signal) > 1e-6 * signal.altitude**2).any()
+
+
+def test_volume_depolarization_is_not_a_mean_of_noisy_ratios():
+    random = np.random.default_rng(0)
+    parallel, cross = (mean + 0.7 * random.standard_normal((200, 2000)) for mean in (1.0, 0.25))
+    record = np.stack([parallel + cross, cross / parallel], axis=1)
+    raw = made_raw(record * [[1e-6], [1]], shots=1, detection=["calibrated", "volume_depolarization"])
+    assert float(means(raw, made_settings(("C1",)), "s").signal.mean()) == pytest.approx(0.25, abs=0.005)
+    assert bin_profiles(raw.isel(channel=[1]), made_settings(("C1",)), ["s"]).signals == ()

@@ -1,6 +1,8 @@
 import numpy as np
+import pytest
 
 from lidararray import readers
+from lidararray.errors import StationError
 from lidararray.preprocess import default_signals
 from lidararray.preprocess.pairing import fits_setup
 from tests.preprocess.helpers import made_raw
@@ -38,3 +40,5 @@ def test_a_recorder_given_to_other_light_does_not_feed_the_old_signal():
         ["355"],
         ["532"],
     ]
+    with pytest.raises(StationError, match="label 532 nm"):
+        fits_setup(after, {"355": signals["355"]}, "355")

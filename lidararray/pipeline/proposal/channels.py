@@ -14,8 +14,6 @@ from .text import Table
 
 # An estimate of the dead time that is vaguer than this is not written.
 MAX_ERROR_NS = 1.0
-# Under a brighter sky a counter disagrees with its own analog channel.
-DARK_ENOUGH_MHZ = 20.0
 
 
 @dataclass
@@ -61,8 +59,7 @@ class Findings:
         if lag is None:
             lag, way = dead_time.lag_from_shape(analog, counting), "their shapes agree"
         found = dead_time.from_analog(analog, counting, lag or 0.0)
-        judged = not same_photons and np.nanmin(counting.background, initial=np.inf) < DARK_ENOUGH_MHZ
-        if judged and found and found.misfit > dead_time.MAX_MISFIT:
+        if not same_photons and found and found.misfit > dead_time.MAX_MISFIT:
             return False
         if lag is not None:
             whole = timing.rounded_lag(lag, analog.recorder.bin_width)

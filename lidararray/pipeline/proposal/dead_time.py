@@ -15,6 +15,8 @@ NEAREST_M = 250.0
 # Real counters follow neither model to their limit, so the fit ends at this share of the highest recorded rate, about
 # where bins are masked; but it includes the rates of a glue region.
 TOP_SHARE, LEAST_TOP_MHZ, LOWEST_MHZ = 0.6, 40.0, 1.0
+# Under a brighter sky a real counter disagrees with its own analog channel.
+BRIGHTEST_SKY_MHZ = 30.0
 MAX_POINTS = 1500
 # Beyond this scatter, and beyond noise, two channels do not see the same light.
 MAX_MISFIT = 0.06
@@ -47,6 +49,7 @@ def _points(analog: Trace, counting: Trace, lag: float) -> tuple[Floats, Floats,
         counts = counting.shots[:, None] * size / counting.recorder.one_count
         variance = 0.005**2 + rate / (rate - sky) ** 2 / counts + (0.25 * steepness) ** 2
     used = beyond & (ranges > NEAREST_M) & (rate < top) & (rate - sky > LOWEST_MHZ) & (signal > 0) & (variance < 0.01)
+    used &= sky < BRIGHTEST_SKY_MHZ
     chosen = np.flatnonzero(used)
     chosen = chosen[np.argsort(variance.flat[chosen], kind="stable")][:: chosen.size // MAX_POINTS + 1]
     return rate.flat[chosen], sky.flat[chosen], signal.flat[chosen], variance.flat[chosen]

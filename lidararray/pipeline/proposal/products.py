@@ -63,7 +63,7 @@ def product_tables(
         covered = [one.light in setup for setup in setups]
         for other in ranked:
             has = [signals[other].light in setup for setup in setups]
-            if any(np.greater(has, covered)) and signals[other].raw.attrs.get("format") != "scc_elpp":
+            if any(np.greater(has, covered)):
                 label = other if other != str(wavelength) else f"{other}_other"
                 tables.append(_klett(label, other, "For the files of another set-up."))
                 covered = list(np.logical_or(covered, has))

@@ -146,7 +146,7 @@ def unusable_tables(raw: xr.Dataset, used: set[str]) -> dict[tuple[str, ...], Ta
     for members in units.values():
         channels = tuple(ids[index] for index in members[:2])
         recorded = channel_number(raw, "wavelength", members[0]) or 0
-        note = f"CHECK: {' and '.join(channels)} are not used. The files give a wavelength of {recorded:g} nm"
+        note = f"CHECK. Not used: {' and '.join(channels)}. The files give a wavelength of {recorded:g} nm"
         if not channel_number(raw, "bin_width", members[0]):
             note += f" and no bin width: state bin_width_m under [channels.{channels[0]}]"
         table = Table(("signals", f"unknown_{len(tables) + 1}"), f"{note}. To use it, complete this:", active=False)

@@ -11,8 +11,6 @@ from ...preprocess.overlap import first_peak
 from ...station.settings import Settings
 from .sample import runs
 
-# A signal peaks where the overlap still grows as fast as the air dims it, so a little before it is complete.
-MARGIN = 1.1
 LOW_M, NEAR_M, FAR_M = (300, 800), (1500, 2500), (4000, 7000)
 # The signal-to-noise ratio of one cell from which a peak can be told.
 CLEAR = 10.0
@@ -48,5 +46,5 @@ def survey(raw: xr.Dataset, settings: Settings, name: str) -> Survey:
     judged = near if (near > CLEAR).any() else low / 3
     clearest = np.flatnonzero((judged >= np.median(judged)) & (judged > CLEAR))
     peaks = [first_peak(signal[run], ranges) for run in clearest]
-    full = float(np.ceil(MARGIN * np.quantile(peaks, 0.3) / 10) * 10) if peaks else None
+    full = float(np.ceil(np.quantile(peaks, 0.3) / 10) * 10) if peaks else None
     return Survey(full, float(near.max()), float(far.max()))

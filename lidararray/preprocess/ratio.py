@@ -1,0 +1,38 @@
+"""A channel that arrives as volume depolarisation. A mean of noisy ratios is far off, so its parts are averaged."""
+
+import numpy as np
+import xarray as xr
+
+from .channel import BinnedChannel, Groups, Mean, Shape
+from .companions import read_bins
+from .levels import PROFILES_A_READ
+from .recorder import Recorder, channel_ids, total_channel
+
+
+class BinnedRatio(BinnedChannel):
+    """Holds the total signal where the ratio is known, and beside it the cross-polarised part of that signal."""
+
+    def __init__(self, raw: xr.Dataset, ratio: Recorder, step: float, cells: int, cosine: float) -> None:
+        index = total_channel(raw, ratio.index)
+        assert index is not None
+        parts = np.empty((raw.sizes["time"], 2, ratio.bins), np.float32)
+        for row in range(0, len(parts), PROFILES_A_READ):
+            rows = slice(row, row + PROFILES_A_READ)
+            total, depolarization = (read_bins(raw, each, rows, slice(ratio.bins)) for each in (index, ratio.index))
+            with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+                cross = total * depolarization / (1 + depolarization)
+            parts[rows] = np.where(np.isfinite(cross)[:, None], np.stack([total, cross], axis=1), np.nan)
+        both = raw.drop_dims("bin").isel(channel=[index, index]).assign_coords(channel=["total", "cross"])
+        both = both.assign(raw_signal=(("time", "channel", "bin"), parts), bins=("channel", [ratio.bins] * 2))
+        recorders = [Recorder.of(both, name, ratio.keys) for name in channel_ids(both)]
+        super().__init__(both, None, recorders[0], step, cells, cosine)
+        self.cross = BinnedChannel(both, None, recorders[1], step, cells, cosine)
+        self.detection = ratio.detection
+
+    def mean(self, groups: Groups, shape: Shape | None, *, terms: bool) -> Mean:
+        total, cross = super().mean(groups, None, terms=False), self.cross.mean(groups, None, terms=False)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            parallel = total.net - cross.net
+            ratio = np.where(parallel != 0, cross.net / parallel, np.nan)
+            variance = ((1 + ratio) ** 2 * cross.variance + ratio**2 * total.variance) / parallel**2
+        return Mean(ratio / self.ranges**2, variance / self.ranges**4, total.background, total.background_error, {})

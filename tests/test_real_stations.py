@@ -1,0 +1,97 @@
+"""`run` with no settings on real Licel files. The expected figures are those of the data's README."""
+
+import functools
+
+import numpy as np
+import pytest
+
+import lidararray
+from lidararray.variables.flags import Quality, Status
+from lidararray.variables.signals import SignalSource
+
+MANAUS = "licel_manaus_20120616_night_cirrus/signals"
+MANAUS_CLOUDS = "licel_manaus_20111017_clouds/signals"
+SAO_PAULO = "licel_saopaulo_20170928_day_dark_aeronet"
+PILAR = "licel_pilar_20241002_day_depol/signals"
+
+
+@pytest.fixture(scope="module")
+def ran(data, tmp_path_factory):
+    @functools.cache
+    def run(*folders):
+        archive = tmp_path_factory.mktemp("station")
+        outcome = lidararray.run(archive, [data / "real" / each for each in folders], report=False, workers=0)
+        assert not outcome.failures
+        return lidararray.open_archive(archive)
+
+    return run
+
+
+def measured(archive, product):
+    stored = archive.product(product)
+    return stored.isel(time=(stored.status != Status.NO_MEASUREMENT).values).load()
+
+
+def test_init_finds_the_lag_and_the_dead_time_at_manaus(ran):
+    settings = ran(MANAUS).station.base
+    assert [settings.channels[name].zero_bin for name in ("BT0", "BT1")] == [10, 10]
+    assert all(4 <= settings.channels[name].dead_time_ns <= 5.5 for name in ("BC0", "BC1"))
+    # The cirrus ends at 15.3 km, and its optical depth needs clean air above it.
+    assert settings.grid.top_m >= 18_300
+
+
+@pytest.mark.parametrize("product", ["klett_355", "raman_355"])
+def test_manaus_has_all_four_half_hours_calibrated_below_the_cirrus(ran, product):
+    profiles = measured(ran(MANAUS), product)
+    assert profiles.status.values.tolist() == [Status.GOOD] * 4
+    assert (profiles.signal_source == SignalSource.GLUED).all()
+    assert profiles.backscatter.sel(altitude=slice(2100, 11_000)).notnull().all()
+    assert (profiles.reference_top - 100 < 11_800).all()
+
+
+def test_the_negative_raman_extinction_at_manaus_is_flagged_and_gives_no_column(ran):
+    profiles = measured(ran(MANAUS), "raman_355")
+    low = profiles.sel(altitude=slice(2100, 2600))
+    # The README saw −35 /Mm with the sounding; here the atmosphere is a standard one.
+    np.testing.assert_allclose(low.extinction.mean("altitude"), -35e-6, atol=25e-6)
+    assert (low.quality_flag & Quality.INSTRUMENTAL).all()
+    assert profiles.optical_depth.isnull().all()
+
+
+@pytest.mark.parametrize("folders", [("signals",), ("signals", "dark_current")], ids="+".join)
+def test_the_optical_depth_at_sao_paulo(ran, folders):
+    archive = ran(*(f"{SAO_PAULO}/{each}" for each in folders))
+    profiles = measured(archive, "klett_532")
+    sky = profiles.isel(time=(profiles.status != Status.DARK_MEASUREMENT).values)
+    assert sky.status.values.tolist() == [Status.GOOD] * 2
+    assert int(sky.profile_count.sum()) == 30
+    assert float(sky.optical_depth.weighted(sky.shots).mean()) == pytest.approx(0.51, abs=0.05)
+    # "Raman channels see only sky."
+    assert not [name for name in archive.products if name.startswith("raman")]
+
+
+@pytest.mark.parametrize("product", ["klett_355", "klett_532"])
+def test_pilar_has_klett_products_from_its_analog_channels(ran, product):
+    profile = measured(ran(PILAR), product).squeeze("time")
+    assert (profile.status, profile.signal_source) == (Status.GOOD, SignalSource.ANALOG)
+    # A layer ends 3.4 km above the station, which stands at 411 m.
+    layer, above = (
+        profile.backscatter.sel(altitude=slice(*heights)).mean() for heights in ((3000, 3500), (4300, 5300))
+    )
+    assert layer > 3e-7
+    assert abs(above) < layer / 3
+
+
+def test_no_calibration_is_invented_under_the_manaus_cloud(ran):
+    archive = ran(MANAUS_CLOUDS)
+    assert {"klett_355", "raman_355"} <= set(archive.products)
+    for product in archive.products:
+        profiles = measured(archive, product)
+        assert profiles.sizes["time"] == 4
+        assert (profiles.status != Status.GOOD).all()
+        assert not any(profiles[name].count() for name in ("backscatter", "lidar_constant") if name in profiles)
+
+
+@pytest.mark.parametrize("folder", ["licel_sirta_ipral/signals", "licel_header_variants"])
+def test_the_other_licel_folders_give_a_profile(ran, folder):
+    assert (measured(ran(folder), "klett_532").status == Status.GOOD).any()
