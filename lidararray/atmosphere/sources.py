@@ -53,10 +53,17 @@ class Sources:
         self._entries = [timed[time] for time in self._times]
         self._resampled: dict[tuple[Entry | None, bytes], tuple[Array, AtmosphereSource]] = {}
         keys = self._keys
+        self._tropical = hydrostatics.tropical_share(self._place.latitude) if keys.standard == "by_latitude" else 0.0
         anchor = (keys.surface_pressure_hpa, keys.surface_temperature_c, self._place.altitude)
         self._fallback_key = self._always.digest if self._always else keys.fallback == "standard" and repr(anchor)
         self._shared_key = repr(
-            (keys.spectrum, keys.molecular_lidar_ratio_sr, keys.pressure_tolerance, keys.temperature_tolerance_k)
+            (
+                keys.spectrum,
+                keys.molecular_lidar_ratio_sr,
+                keys.pressure_tolerance,
+                keys.temperature_tolerance_k,
+                self._tropical,
+            )
         )
 
     def key(self, day: Any) -> str:
@@ -178,7 +185,9 @@ class Sources:
                 source = source if self._keys.fallback == "standard" else AtmosphereSource.NONE
             else:
                 profile = self._load(entry)
-                air = hydrostatics.resample(profile.altitude, profile.pressure, profile.temperature, cells)
+                air = hydrostatics.resample(
+                    profile.altitude, profile.pressure, profile.temperature, cells, self._tropical
+                )
                 source, share = profile.source, min(1, (profile.altitude[-1] - self._place.altitude) / FULL_DEPTH)
             stated = (self._keys.pressure_tolerance, self._keys.temperature_tolerance_k)
             tolerances = [
@@ -199,6 +208,7 @@ class Sources:
             self._place.altitude,
             None if pressure is None else pressure * 100,
             None if temperature is None else temperature + 273.15,
+            self._tropical,
         )
 
     def _load(self, entry: Entry) -> AirProfile:

@@ -24,18 +24,22 @@ def standard_atmosphere(
     station_altitude: float = 0.0,
     surface_pressure: float | None = None,
     surface_temperature: float | None = None,
+    latitude: float = 45.0,
 ) -> xr.Dataset:
     """The U.S. Standard Atmosphere 1976 on `altitude` (m above sea level).
 
     With `surface_pressure` (Pa) or `surface_temperature` (K) it is anchored at `station_altitude`: all temperatures
-    move by the same amount, and pressure follows hydrostatically.
+    move by the same amount, and pressure follows hydrostatically. From 35° to 20° of `latitude` it turns into a
+    tropical one, with 300 K at sea level and the tropopause at 16.5 km.
     """
     altitudes = altitude_axis(altitude)
     if surface_pressure is not None and not 25_000 <= surface_pressure <= 115_000:
         raise InputError(f"surface_pressure is {surface_pressure:g}. Give it in Pa (100 × hPa).")
     if surface_temperature is not None and not 180 <= surface_temperature <= 340:
         raise InputError(f"surface_temperature is {surface_temperature:g}. Give it in kelvin (°C + 273.15).")
-    pressure, temperature = hydrostatics.standard(altitudes, station_altitude, surface_pressure, surface_temperature)
+    pressure, temperature = hydrostatics.standard(
+        altitudes, station_altitude, surface_pressure, surface_temperature, hydrostatics.tropical_share(latitude)
+    )
     return xr.Dataset(
         {
             "pressure": labelled("pressure", ("altitude",), pressure),

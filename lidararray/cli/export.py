@@ -4,9 +4,11 @@ from typing import Annotated
 
 import typer
 
+from .common import Archive, End, Start, Variant
+
 
 def command(
-    archive: Annotated[str, typer.Argument(help="The archive.")],
+    archive: Archive,
     out: Annotated[str, typer.Option(help="A folder, or for NetCDF and Zarr a name that ends in .nc or .zarr.")],
     format: Annotated[
         str | None,
@@ -15,10 +17,10 @@ def command(
         ),
     ] = None,
     product: Annotated[list[str] | None, typer.Option(help="Only this product or group; repeat it for more.")] = None,
-    start: Annotated[str | None, typer.Option(help="The first day or moment, UTC.")] = None,
-    end: Annotated[str | None, typer.Option(help="The last day, or the moment at which to stop.")] = None,
+    start: Start = None,
+    end: End = None,
     split: Annotated[str | None, typer.Option(metavar="day|month|year", help="Write a file for each.")] = None,
-    variant: Annotated[str | None, typer.Option(help="Take the products from this variant.")] = None,
+    variant: Variant = None,
 ) -> None:
     """Write products as CF NetCDF, Zarr, EARLINET b- and e-files, or GEOMS files, and list them."""
     from ..export import export

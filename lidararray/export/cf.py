@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -42,6 +43,8 @@ class Array(NamedTuple):
 
 
 def write_netcdf(path: Path, part: Selection) -> None:
+    if "source" in part.dataset.dims:  # in CF only numbers may bear their dimension's name
+        part = replace(part, dataset=part.dataset.reset_index("source").rename_vars(source="source_name"))
     with netCDF4.Dataset(path, "w") as file:
         file.setncatts(_attrs(part))
         _copy(part, partial(_netcdf_array, file))
@@ -129,8 +132,9 @@ def _variable_attrs(dataset: xr.Dataset, name: str) -> dict[str, Any]:
     if variable.dtype.kind == "M":
         attrs |= TIME_ATTRS | ({"bounds": "time_bounds"} if name == "time" else {})
     attrs |= {key: np.array(attrs[key], variable.dtype) for key in ("flag_values", "flag_masks") if key in attrs}
-    if name not in dataset.dims:
-        attrs["coordinates"] = " ".join(PLACE)
+    if name not in dataset.coords:
+        labelled = "source" in variable.dims and "source_name" in dataset.coords
+        attrs["coordinates"] = " ".join(PLACE) + " source_name" * labelled
     if companions := [name + suffix for suffix in COMPANIONS if name + suffix in dataset]:
         flags = ["status", "quality_flag", "cloud_flag"] if "altitude" in variable.dims else ["status"]
         attrs["ancillary_variables"] = " ".join(companions + [flag for flag in flags if flag in dataset])

@@ -150,7 +150,8 @@ def _attrs(part: Selection, credits: Credits, keys: Keys | None, span: np.ndarra
     }
     software = str(part.dataset.attrs.get("software", __version__)).removeprefix("lidararray ")
     settings = f"Settings other than the defaults: {keys.model_dump_json(exclude_defaults=True)}. " if keys else ""
-    search = keys and not keys.reference_m and getattr(keys, "reference_search", "rayleigh") == "rayleigh"
+    if keys and not keys.reference_m and getattr(keys, "reference_search", "rayleigh") == "rayleigh":
+        settings += "The calibration range was found by a Rayleigh fit."
     return {
         "Conventions": "CF-1.7",
         "title": "Profiles of aerosol optical properties",
@@ -161,7 +162,7 @@ def _attrs(part: Selection, credits: Credits, keys: Keys | None, span: np.ndarra
         "location": credits.location,
         "system": credits.system,
         "institution": credits.institution,
-        "comment": f"Product {part.name}. {settings}{'The calibration range was found by a Rayleigh fit.' * bool(search)}",
+        "comment": f"Product {part.name}. {settings}".strip(),
         "measurement_ID": f"{_digits(start)[:8]}{station}{_digits(start)[8:12]}",
         "measurement_start_datetime": f"{start}Z",
         "measurement_stop_datetime": f"{stop}Z",

@@ -34,10 +34,10 @@ def _flag(dims: tuple[str, ...], long_name: str, meanings: str, dtype: str = "i1
     return Field(dtype, dims, attrs if dims else attrs | {"valid_range": values[[0, -1]]})
 
 
-def _bits(dims: tuple[str, ...], long_name: str, meanings: str, dtype: str) -> Field:
+def _bits(dims: tuple[str, ...], long_name: str, meanings: str, dtype: str, **more: str) -> Field:
     masks = (2 ** np.arange(len(meanings.split()))).astype(dtype)
     attrs = {"long_name": long_name, "flag_masks": masks, "flag_meanings": meanings}
-    return Field(dtype, dims, attrs | {"valid_range": np.array([0, masks.sum()], dtype)})
+    return Field(dtype, dims, attrs | {"valid_range": np.array([0, masks.sum()], dtype), **more})
 
 
 def _profile(name: str, long_name: str, units: str, of: str | None = None) -> dict[str, Field]:
@@ -90,7 +90,7 @@ FIELDS = {
     "assumed_particle_lidar_ratio": _number(
         "f8", PROFILE, "assumed particle lidar ratio value to use in elastic only backscatter retrieval", "sr"
     ),
-    "cloud_mask": _bits(("time", "altitude"), "cloud mask", "unknown_cloud cirrus_cloud water_cloud", "i1"),
+    "cloud_mask": _bits(("time", "altitude"), "cloud mask", "unknown_cloud cirrus_cloud water_cloud", "i1", units="1"),
     "cloud_mask_type": _flag((), "cloud mask type", "no_cloudmask_available manual_cloudmask automatic_cloudmask"),
     "cirrus_contamination": _flag(
         (), "do the profiles contain cirrus layers?", "not_available no_cirrus cirrus_detected"
@@ -105,7 +105,13 @@ FIELDS = {
     ),
     "earlinet_product_type": _flag((), "Earlinet product type", PRODUCT_TYPES, "i4", first=1),
     "scc_product_type": _flag((), "SCC product type", "experimental operational", first=1),
-    "user_defined_category": _bits((), "User defined category of the measurement", CATEGORIES, "i4"),
+    "user_defined_category": _bits(
+        (),
+        "User defined category of the measurement",
+        CATEGORIES,
+        "i4",
+        comment="Only cirrus is set, from the cloud mask",
+    ),
     "quality_control_level": _unchecked("Quality Control Level"),
     "basic_quality_control": _unchecked("Basic Quality Control"),
     "advanced_quality_control": _unchecked("Advanced Quality Control"),

@@ -230,7 +230,8 @@ def _attrs(part: Selection, credits: Credits, span: NDArray[np.datetime64]) -> d
     stored, altitude = part.dataset.attrs, part.dataset["altitude"].values
     start, stop, made = (re.sub("[-:]", "", str(time)) + "Z" for time in (*span.astype("M8[s]"), now()))
     minutes = int(np.diff(part.dataset["time_bounds"][0].values).item() // 60e9)
-    name = f"{stored['station_id']}_{minutes:03}min_{part.name}_back_{start[:8]}{start[9:15]}_v{credits.file_version:02}.nc"
+    stamp, version = start[:8] + start[9:15], credits.file_version
+    name = f"{stored['station_id']}_{minutes:03}min_{part.name}_back_{stamp}_v{version:02}.nc"
     return {
         **{key: value for role, who in ROLES.items() for key, value in _person(role, getattr(credits, who)).items()},
         "DATA_DESCRIPTION": f"Lidar measurements of aerosol backscatter at {stored['station']}",

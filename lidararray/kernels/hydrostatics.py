@@ -14,8 +14,11 @@ FADING_HEIGHT = 8000.0
 LAPSE_RATE = 0.0065
 
 # The U.S. Standard Atmosphere 1976 by geopotential height, held isothermal beyond its end.
-_BASES = np.array([-2000, 11_000, 20_000, 32_000, 47_000, 51_000, 71_000, 84_852, 1e6])
-_TEMPERATURES = np.array([301.15, 216.65, 216.65, 228.65, 270.65, 270.65, 214.65, 186.946, 186.946])
+_BASES = np.array([-2000, 11_000, 16_500, 20_000, 32_000, 47_000, 51_000, 71_000, 84_852, 1e6])
+_TEMPERATURES = np.array([301.15, 216.65, 216.65, 216.65, 228.65, 270.65, 270.65, 214.65, 186.946, 186.946])
+# The tropics have 300 K at sea level and the same lapse rate up to 16.5 km; above, they rejoin it by 32 km.
+_TROPICAL = np.array([313.0, 228.5, 192.75, 203.0, *_TEMPERATURES[4:]])
+TROPICAL_LATITUDES = (20.0, 35.0)
 
 
 def geopotential_height(altitude: ArrayLike) -> Array:
@@ -37,9 +40,9 @@ def mean_inverse(first: ArrayLike, last: ArrayLike) -> Array:
     return np.asarray(np.where(flat, 1, np.log1p(change) / np.where(flat, 1, change)) / np.asarray(first))
 
 
-def _standard(height: Array, warming: float = 0.0) -> tuple[Array, Array]:
+def _standard(height: Array, tropical: float, warming: float = 0.0) -> tuple[Array, Array]:
     """The logarithm of pressure, up to a constant, and the temperature."""
-    temperatures = _TEMPERATURES + warming
+    temperatures = _TEMPERATURES + tropical * (_TROPICAL - _TEMPERATURES) + warming
     at_bases = np.cumulative_sum(
         np.diff(_BASES) * mean_inverse(temperatures[:-1], temperatures[1:]), include_initial=True
     )
@@ -49,25 +52,31 @@ def _standard(height: Array, warming: float = 0.0) -> tuple[Array, Array]:
     return -HYDROSTATIC * integral, temperature
 
 
-_SEA_LEVEL = float(_standard(np.zeros(1))[0][0])
+def tropical_share(latitude: float) -> float:
+    """How far the standard atmosphere is bent towards the tropics', whose tropopause is 5 km higher."""
+    return float(np.interp(abs(latitude), TROPICAL_LATITUDES, (1, 0)))
 
 
 def standard(
-    altitude: ArrayLike, anchor: float = 0.0, pressure: float | None = None, temperature: float | None = None
+    altitude: ArrayLike,
+    anchor: float = 0.0,
+    pressure: float | None = None,
+    temperature: float | None = None,
+    tropical: float = 0.0,
 ) -> tuple[Array, Array]:
     """The U.S. Standard Atmosphere 1976, moved so that it has the given values at the altitude `anchor`."""
     height = geopotential_height(altitude)
-    if pressure is None and temperature is None:
-        log_pressure, temperatures = _standard(height)
-        return 101_325 * np.exp(log_pressure - _SEA_LEVEL), temperatures
-    usual_pressure, usual_temperature = standard(anchor)
-    warming = 0.0 if temperature is None else temperature - float(usual_temperature)
-    log_pressure, temperatures = _standard(height, warming)
-    log_pressure = log_pressure - _standard(geopotential_height(anchor), warming)[0]
-    return (usual_pressure if pressure is None else pressure) * np.exp(log_pressure), temperatures
+    log_pressures, temperatures = _standard(geopotential_height([0, anchor]), tropical)
+    pressure = 101_325 * np.exp(log_pressures[1] - log_pressures[0]) if pressure is None else pressure
+    warming = 0.0 if temperature is None else temperature - temperatures[1]
+    log_pressures, temperatures = _standard(np.append(height, geopotential_height(anchor)), tropical, warming)
+    ratio = np.exp(log_pressures[:-1] - log_pressures[-1])
+    return pressure * ratio.reshape(height.shape), temperatures[:-1].reshape(height.shape)
 
 
-def resample(levels: Array, pressure: Array, temperature: Array, altitude: Array) -> tuple[Array, Array]:
+def resample(
+    levels: Array, pressure: Array, temperature: Array, altitude: Array, tropical: float = 0.0
+) -> tuple[Array, Array]:
     """Bring profiles (..., level) on ascending `levels` to `altitude`, bridging levels that hold NaN.
 
     Temperature is linear between levels. Pressure keeps its values at the levels and is hydrostatic in shape between
@@ -91,7 +100,7 @@ def resample(levels: Array, pressure: Array, temperature: Array, altitude: Array
     integral = rise * mean_inverse(t0, result)
     log_ratio = integral * np.where(below, -HYDROSTATIC, np.log(p1 / p0) / (depth * mean_inverse(t0, t1)))
     if above.any():
-        (log_here, usual_here), (log_top, usual_top) = _standard(height), _standard(heights)
+        (log_here, usual_here), (log_top, usual_top) = _standard(height, tropical), _standard(heights, tropical)
         departure, fading = 1 / t0 - 1 / usual_top[lower], np.exp(-np.abs(rise) / FADING_HEIGHT)
         continued = log_here - log_top[lower] - HYDROSTATIC * departure * FADING_HEIGHT * (1 - fading)
         log_ratio = np.where(above, continued, log_ratio)

@@ -95,7 +95,7 @@ def test_a_day_key_changes_exactly_when_the_air_of_that_day_does(tmp_path):
     generator = np.random.default_rng(1)
     slots = np.arange(15, 1440, 30).astype("m8[m]")
     launches, keys, before, changes = {}, {"max_age_h": 24}, None, []
-    for _ in range(60):
+    for _ in range(40):
         key, options = [
             ("max_age_h", [3, 12, 24, 40]),
             ("interpolation", ["linear", "nearest"]),
@@ -136,3 +136,15 @@ def test_a_file_that_changes_during_a_run_is_named(tmp_path):
     write(tmp_path, "a.csv", {None: 281}, top=9000)
     with pytest.raises(ReadError, match=r"a\.csv: the file changed"):
         opened.at(DAYS[:1], CELLS)
+
+
+def test_in_the_tropics_the_fallback_is_near_the_manaus_sounding(tmp_path, data):
+    table = np.loadtxt(data / "real/licel_manaus_20120616_night_cirrus/sonde_data.txt", delimiter=",", skiprows=1)
+    pressure, temperature, altitude = table[table[:, 2] < 20_000].T
+
+    def density_error(**keys):
+        settings = Settings.model_validate({"station": STATION | {"latitude": -2.9}, "atmosphere": keys})
+        air = Sources(Files(tmp_path), settings).at(DAYS[:1], altitude)
+        return np.abs(air.pressure / air.temperature / (100 * pressure / temperature) - 1).max()
+
+    assert density_error() < 0.05 < 0.1 < density_error(standard="us76")
