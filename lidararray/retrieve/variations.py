@@ -47,15 +47,24 @@ def vary(
         share = _multiple_scattering(plan, fields)
         known["multiple_scattering"] = {name: share * value for name, value in values.items() if name != "backscatter"}
     changes = {source: change for source in plan.sources if (change := _change(plan, fields, source))}
+    if "lidar_ratio" in changes:
+        # The solution bends with the lidar ratio, so its term is the mean of the two directions.
+        lower = np.maximum(
+            2 * fields["lidar_ratio"] - changes["lidar_ratio"]["lidar_ratio"], fields["lidar_ratio"] / 10
+        )
+        changes["lower lidar ratio"] = {"lidar_ratio": lower}
     backgrounds = [name for name in plan.signals if f"{name}_background" in fields and not plan.monte_carlo]
     changes |= {f"{name} background": {name: fields[name] + fields[f"{name}_background"]} for name in backgrounds}
     if changes:
         varied = solve(_stack(fields, list(changes.values())))
         for index, source in enumerate(changes):
             known[source] = {name: _shift(varied[name], value, index) for name, value in values.items()}
-    if "lidar_ratio" in changes and plan.monte_carlo and plan.monte_carlo.draw_lidar_ratio:
-        drawn, signs = solve(_lidar_ratios(fields, plan.monte_carlo)), known["lidar_ratio"]
-        known["lidar_ratio"] = {name: np.copysign(spread(drawn[name]), signs[name]) for name in values}
+    if "lidar_ratio" in changes:
+        both = {name: (known["lidar_ratio"][name] - known["lower lidar ratio"][name]) / 2 for name in values}
+        if plan.monte_carlo and plan.monte_carlo.draw_lidar_ratio:
+            drawn = solve(_lidar_ratios(fields, plan.monte_carlo))
+            both = {name: np.copysign(spread(drawn[name]), both[name]) for name in values}
+        known["lidar_ratio"] = both
 
     budget, variances = {}, {}
     for name, value in values.items():
