@@ -17,6 +17,8 @@ LEAST_GAP = 1200.0
 TILT, RIPPLE = 0.03, 0.02
 # Below this height (m) aerosol is likelier than not, so a window must be shown to be clean.
 AEROSOL_HEIGHT = 3000.0
+# The base of a lofted layer that the window may lie in is sought this far (m) under it.
+LAYER_DEPTH = 3000.0
 # The signal above a cloud is there if it stands this many standard deviations above nothing.
 SEEN = 4.0
 
@@ -101,6 +103,8 @@ def find_sides(
         if not trusted:
             clean &= near.ravel() & (np.abs(tilt) < TILT + 2.5 * tilt_error) & (ripple < RIPPLE)
         if not trusted and not found:
+            # Where a deep window has failed, a shallow one must not pass merely because it shows less.
+            clean &= np.repeat(shares[:, 0] == 1, len(clouds)) | (np.abs(tilt) + tilt_error < TILT)
             clean &= _above_the_aerosol(tried, ratio, height, level, error, np.abs(tilt) + 2 * tilt_error)
         clean, seen = clean.reshape(len(gap), -1), seen.reshape(len(gap), -1)
         found.append((tried[clean.argmax(0) * len(clouds) + np.arange(len(clouds))], clean.any(0), seen.any(0)))
@@ -134,7 +138,8 @@ def _above_the_aerosol(
     mean = running_mean(ratio.value, cells)
     noise = np.sqrt(running_mean(ratio.sigma**2 / cells + ratio.common**2, cells).clip(0))
     under = window.between(np.zeros_like(window.start), window.start)
-    dimmest = under.reduce(np.fmin, under.take(mean + 3.5 * noise), np.nan)
+    near = window.below(round(LAYER_DEPTH / (height[1] - height[0])))
+    dimmest = near.reduce(np.fmin, near.take(mean + 3.5 * noise), np.nan)
     brightest = under.max(under.take(mean - 3.5 * noise))
     low = height[window.start.clip(max=height.size - 1)] < AEROSOL_HEIGHT
     # The allowance is for a wrong atmosphere and an overlap that is not quite complete.

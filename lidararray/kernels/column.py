@@ -18,6 +18,8 @@ NEGLIGIBLE_DEPTH, TYPICAL_LIDAR_RATIO = 0.005, 50.0
 NOISE_LIMIT = 0.01
 # Without a reference window, a profile that ends below this height (m) is no column.
 LEAST_REACH = 4000.0
+# Nor does its column go further than this (m) above the aerosol, where a forward solution only gathers error.
+HAZE_DEPTH = 1500.0
 
 
 class Profile(NamedTuple):
@@ -85,7 +87,7 @@ def widen(mask: Booleans, reach: Floats | float, height: Floats) -> Booleans:
 
 
 def aerosol_top(load: Profile, cloud: Booleans, reference: Floats, height: Floats) -> tuple[Integers, Booleans]:
-    """The highest cell with aerosol that matters, and whether the profile shows that the aerosol ends there.
+    """The highest cell that may hold aerosol that matters, and whether the profile shows that the aerosol ends there.
 
     `load` is the best tracer there is, scaled to extinction, and NaN where it is unknown. `reference` is the bottom
     of the window that the retrieval took for clean, or NaN.
@@ -105,9 +107,15 @@ def aerosol_top(load: Profile, cloud: Booleans, reference: Floats, height: Float
     clear = aloft & (np.abs(mean) <= np.maximum(noise, faint / 2))
     found |= aloft & (mean > np.maximum(UNMISTAKABLE * noise, faint)) & (index < last(clear))
 
-    remaining = np.cumsum(np.where(found, load.value * depth, 0.0)[..., ::-1], -1)[..., ::-1]
-    top = last(found & (remaining > NEGLIGIBLE_DEPTH))
-    end = last(known)
+    def above(values: Floats, where: Booleans) -> Floats:
+        return np.cumsum(np.where(where, values * depth, 0.0)[..., ::-1], -1)[..., ::-1]
+
+    top = last(found & (above(load.value, found) > NEGLIGIBLE_DEPTH))
+    # Under a reference window, air may be left out only where it is shown to be clean; noise shows nothing.
+    under = (height < reference) & ~cloud
+    doubt = np.abs(above(load.value, under)) + 2 * np.sqrt(above(load.sigma**2 * load.resolution, under))
+    top = np.maximum(top, last(under & ~(doubt < NOISE_LIMIT)))
+    end = last(known & (index < first(load.noisy & known & (index > top))))
     high_enough = height[end] >= min(LEAST_REACH, height[-1] - depth[-1])
     return top, np.isfinite(reference) | (high_enough & (top < end - cells))
 
@@ -130,7 +138,8 @@ def find_column(
     aerosol, ends = aerosol_top(load, cloud, reference, height)
 
     gap = ~usable & ~cloud
-    stop = gap | (extinction.noisy & ~cloud) | (height >= reference)
+    end = np.where(np.isnan(reference), height[aerosol.clip(0)] + HAZE_DEPTH, reference)
+    stop = gap | (extinction.noisy & ~cloud) | (height >= end)
     top = last(usable & (index < first(stop & (index > np.maximum(aerosol, bottom)))))
     spoiled = (gap | (instrumental & ~cloud)) & (index >= bottom) & (index <= np.maximum(top, aerosol))
     valid = ends & (top > bottom) & ~spoiled.any(-1, keepdims=True) & (first(cloud) > bottom)

@@ -31,11 +31,12 @@ class Rules(NamedTuple):
 
 
 class Fit(NamedTuple):
-    """One value for each time asked for. The uncertainties are relative."""
+    """One value for each time asked for. The uncertainties are relative; `scatter` is that of single slots."""
 
     constant: Floats
     random: Floats
     systematic: Floats
+    scatter: Floats
     outlier: Booleans
 
 
@@ -48,12 +49,12 @@ def fit_constant(time: Floats, value: Floats, uncertainty: Floats, at: Floats, r
     """
     if not time.size:
         nothing = np.full(at.shape, np.nan)
-        return Fit(nothing, nothing, nothing, np.zeros(at.shape, bool))
+        return Fit(nothing, nothing, nothing, nothing, np.zeros(at.shape, bool))
     level, sigma = np.log(value), np.fmax(uncertainty / value, 1e-3)
     kept, starts, scatter = _screen(time, level, sigma, rules)
     t, y, s = time[kept], level[kept], sigma[kept]
     segment = np.searchsorted(starts, np.arange(t.size), "right")
-    line, random, shared = _local_lines(t, y, s, starts, rules.smoothing)
+    line, random, shared, spread = _local_lines(t, y, s, starts, rules.smoothing)
 
     before, after = np.searchsorted(t, at, "right") - 1, np.searchsorted(t, at, "left")
     enclosed = (before >= 0) & (after < t.size)
@@ -71,8 +72,8 @@ def fit_constant(time: Floats, value: Floats, uncertainty: Floats, at: Floats, r
     def blend(values: Floats) -> Floats:
         return np.where(valid, values[before] * (1 - share) + values[after] * share, np.nan)
 
-    outlier = np.isin(at, time[~kept])
-    return Fit(np.exp(blend(line)), blend(random), np.hypot(blend(shared), rules.drift * age), outlier)
+    systematic = np.hypot(blend(shared), rules.drift * age)
+    return Fit(np.exp(blend(line)), blend(random), systematic, blend(spread), np.isin(at, time[~kept]))
 
 
 def _screen(time: Floats, level: Floats, sigma: Floats, rules: Rules) -> tuple[Booleans, Integers, float]:
@@ -131,7 +132,7 @@ def _excursions(time: Floats, level: Floats, starts: Integers, jump: float) -> B
 
 
 def _local_lines(time: Floats, level: Floats, sigma: Floats, starts: Integers, reach: float) -> tuple[Floats, ...]:
-    """At each estimate: the weighted line through those within reach, its standard error, and their mean `sigma`."""
+    """At each estimate: the weighted line through those within reach, its error, their mean `sigma` and scatter."""
     edges = np.concatenate([[0], starts, [time.size]])
     side = np.searchsorted(edges, np.arange(time.size), "right")
     low = np.maximum(np.searchsorted(time, time - reach - 1e-6), edges[side - 1])
@@ -148,4 +149,4 @@ def _local_lines(time: Floats, level: Floats, sigma: Floats, starts: Integers, r
     # A few hours of estimates cannot tell a slope. Their errors last for hours too, so no more than three count a day.
     spread = tt + np.maximum(variance, USUAL_SCATTER**2) / USUAL_SLOPE**2 / np.minimum(count, 1 + 10 * np.sqrt(tt))
     line = level.mean() + mean_y + ty / spread * (t - mean_t)
-    return line, np.sqrt(variance / count * (1 + (t - mean_t) ** 2 / spread)), shared
+    return line, np.sqrt(variance / count * (1 + (t - mean_t) ** 2 / spread)), shared, np.sqrt(variance)

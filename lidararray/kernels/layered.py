@@ -15,6 +15,8 @@ from .spans import Spans
 
 # The solution stops where the calibration's error has grown to this share of the total backscatter.
 MAX_CALIBRATION_ERROR = 0.4
+# Forwards it also stops where its random error alone passes EARLINET's bound for backscatter: a share, or 1/(m sr).
+RANDOM_ERROR_BOUND = (0.2, 5e-7)
 SMALL = 1e-3
 
 
@@ -142,13 +144,20 @@ def amplification(problem: Problem, solution: Solution) -> Floats:
     return np.where(np.isnan(moved) & np.isfinite(total), np.inf, growth)
 
 
-def stable(problem: Problem, growth: Floats, error: Floats, max_amplification: float) -> Booleans:
-    """The cells up to the first in which the solution has turned unstable. `error` is the calibration's, relatively."""
-    index = np.arange(problem.height.size)
-    unstable = (growth * np.maximum(error, SMALL) > MAX_CALIBRATION_ERROR) | (
-        problem.forward & (growth > max_amplification)
-    )
-    return index < column.first(unstable & (index >= problem.start))
+def stable(
+    problem: Problem, solution: Solution, growth: Floats, errors: tuple[Floats, Floats], max_amplification: float
+) -> Booleans:
+    """The cells up to the first in which the solution has turned unstable.
+
+    `errors` are the calibration's relative random and whole error.
+    """
+    index, particles = np.arange(problem.height.size), solution.backscatter
+    random, whole = (growth * np.maximum(error, SMALL) for error in errors)
+    share, least = RANDOM_ERROR_BOUND
+    beyond_bound = random * (problem.molecular + particles) > np.maximum(share * particles, least)
+    # At the lowest cells nothing has grown yet: an error there is the constant's own, and is stated.
+    forward = problem.forward & ((growth > max_amplification) | (beyond_bound & (growth > 3)))
+    return index < column.first((forward | (whole > MAX_CALIBRATION_ERROR)) & (index >= problem.start))
 
 
 def changes(problem: Problem, solution: Solution, sources: Mapping[str, Change]) -> dict[str, Solution]:

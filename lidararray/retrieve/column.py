@@ -59,6 +59,10 @@ def optical_depth(
     inputs = Inputs(grid)
     sources = [str(source) for source in product["source"].values] if "extinction_systematic_terms" in product else []
     _add(inputs, "product", product, [name for name in PRODUCT if sources or not name.endswith("_terms")])
+    if "smoothing" in sources:
+        # What smoothing takes from one cell it gives to another.
+        kept = xr.Variable("source", [float(source != "smoothing") for source in sources])
+        inputs.add("extinction_systematic_terms", inputs.variables["extinction_systematic_terms"] * kept)
     if raman is not None:
         _add(inputs, "raman", as_signal(raman, "raman"), SIGNAL, "raman_")
     if elastic is not None and air is not None:

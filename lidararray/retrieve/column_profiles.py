@@ -18,6 +18,8 @@ TERMS = "optical_depth_systematic_terms"
 CONSTANT_DEPTH = 600.0
 # One plus the Raman line's share of the particles' extinction; it varies by a few percent with the wavelength.
 RAMAN_PATHS = 1.9
+# A column further below zero than this and its noise is the instrument's doing, even if no single layer shows it.
+NEGATIVE_DEPTH = 0.03
 
 
 class Method(NamedTuple):
@@ -74,9 +76,11 @@ class Columns:
         terms = np.concatenate([terms, np.zeros((place + 1, *self.extrapolated.shape))[len(terms) :]])
         terms[place] += self.method.tolerance * self.extrapolated
         gain, constant = self.constant() if "signal" in self.arrays else (None, [])
+        depth, noise = self.integral(self.extinction.value), self.noise(gain)
+        valid &= ~(depth < -NEGATIVE_DEPTH - 4 * noise)
         results = [
-            self.integral(self.extinction.value),
-            self.noise(gain),
+            depth,
+            noise,
             np.sqrt((terms**2).sum(0)),
             self.extrapolated,
             (self.method.altitude + self.depth / 2)[self.column.top],

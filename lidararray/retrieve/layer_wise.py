@@ -15,7 +15,12 @@ from ..variables.calibrated import Retrieval
 from ..variables.flags import SOURCES, Cloud, Quality, Status
 from .beam import PROFILE, Beam
 from .column_profiles import SUFFIXES
+from .quality import BACKSCATTER_MARGIN, LAYER_DEPTH, negative_layers
 from .transmittance import Clouds, CloudSet
+
+# Most of a fitted constant's systematic error comes from the lidar ratio and the extrapolation. A forward solution
+# makes the same assumptions, which undoes it; no more than this much is held against the solution's stability.
+UNSHARED_ERROR = 0.04
 
 
 class Constant(NamedTuple):
@@ -24,6 +29,8 @@ class Constant(NamedTuple):
     value: Floats
     random: Floats
     systematic: Floats
+    # Of a fitted constant: how far a single slot's own may lie from it.
+    scatter: Floats | None = None
 
     def variables(self) -> dict[str, xr.Variable]:
         arrays = (self.value, self.value * self.random, self.value * self.systematic)
@@ -79,10 +86,13 @@ class LayerWise:
         number[cells] = self.layers.spread(self.layer + 1)
         ratios[cells] = self.layers.spread(aerosol.layer_lidar_ratio[self.layers.row, self.layer])
         spans = sides.enclose(found.systems)
-        # The cell under an opaque cloud may hold the first of its drops.
-        spans = spans.between(spans.start - (~sides.clean_above & ~sides.clean_below), spans.stop)
+        # The cell under a cloud may hold the first of its drops. Under one that is measured, it must show them.
+        edge, under = (beam.ratio.value[spans.row, (spans.start - cells).clip(0)] for cells in (1, 2))
+        spans = spans.between(
+            spans.start - (~sides.clean_below & (~sides.clean_above | (edge > 1.2 * under))), spans.stop
+        )
         # A cloud's margin never cuts into the factor layer.
-        start, stop = (edge(window > 0)[spans.row, 0] for edge in (column.first, column.last))
+        start, stop = (end(window > 0)[spans.row, 0] for end in (column.first, column.last))
         above = found.systems.start > stop
         spans = spans.between(
             np.where(above, np.maximum(spans.start, stop + 1), spans.start),
@@ -105,26 +115,28 @@ class LayerWise:
             scale_height=keys.scale_height_m,
             punctual=keys.convergence == "punctual",
         )
-        self.random = np.where(self.factor[:, None], layered.factor_error(self.problem), constant.random[:, None])
+        own = np.hypot(constant.random, 0.0 if constant.scatter is None else constant.scatter)
+        self.random = np.where(self.factor[:, None], layered.factor_error(self.problem), own[:, None])
         self.systematic = np.where(self.factor, beam.clean_air_tolerance, constant.systematic)[:, None]
         self.solution, self.stable = self._solve()
 
     def _solve(self) -> tuple[Solution, Booleans]:
-        error = np.hypot(self.random, self.systematic)
+        limit = np.where(self.problem.forward & (self.constant.scatter is not None), UNSHARED_ERROR, np.inf)
+        error = np.hypot(self.random, np.minimum(self.systematic, limit))
         solution = layered.solve(self.problem)
         growth = layered.amplification(self.problem, solution)
         if not self.clouds.trusted and self.problem.single.any():
             self.problem = layered.with_top_clouds(self.problem, solution, growth, error)
             solution = layered.solve(self.problem)
             growth = layered.amplification(self.problem, solution)
-        stable = layered.stable(self.problem, growth, error, self.keys.max_amplification)
+        stable = layered.stable(self.problem, solution, growth, (self.random, error), self.keys.max_amplification)
         # Forwards, everything rests on what was assumed below the lowest cell.
         missing = column.extrapolation(self.problem.bottom, self.beam.height, None)
         return solution, stable & ~(self.problem.forward & (missing > self.keys.max_extrapolation_m))
 
     def _sources(self) -> dict[str, Change]:
         forward = self.problem.forward
-        sources = self.beam.changes() | {
+        sources = self.found.changes(self.beam) | {
             "reference_value": Change(
                 calibration=1 - np.nan_to_num(self.systematic) * ~forward, above=1 - self.beam.clean_air_tolerance
             ),
@@ -182,9 +194,7 @@ class LayerWise:
             problem.single, reached & np.isfinite(solution.cloud_depth)
         )
         variables |= self.found.table([solution, random, systematic], clouds.row, methods, self.transmittance)
-        variables |= self._flags(
-            good, filled, variables["backscatter"].values, variables["backscatter_uncertainty"].values
-        )
+        variables |= self._flags(good, filled, *(variables[f"backscatter{suffix}"].values for suffix in SUFFIXES))
         variables |= self._layers(variables["extinction"].values)
         coords = {name: beam.signal.variables[name] for name in PROFILE if name in beam.signal.coords}
         attrs = {"wavelength": beam.air.attrs["wavelength"]}
@@ -202,12 +212,18 @@ class LayerWise:
         kinds = spans.reduce(np.bitwise_or, spans.take(flag), 0) & (Cloud.CLOUD | Cloud.CIRRUS)
         return xr.Variable(PROFILE, flag | self.problem.on_cells(kinds, 0.0).astype(np.int8))
 
-    def _flags(self, good: Booleans, filled: Booleans, values: Floats, noise: Floats) -> dict[str, xr.Variable]:
+    def _flags(
+        self, good: Booleans, filled: Booleans, values: Floats, noise: Floats, systematic: Floats
+    ) -> dict[str, xr.Variable]:
         problem, beam = self.problem, self.beam
         quality = beam.quality | filled * np.int16(Quality.EXTRAPOLATED)
         quality |= (problem.forward & np.isfinite(values)) * np.int16(Quality.FROM_LIDAR_CONSTANT)
         quality |= (beam.altitude > self.reference[1][:, None]) * np.int16(Quality.ABOVE_REFERENCE)
         quality |= (values < -2 * noise) * np.int16(Quality.NEGATIVE)
+        cells = round(LAYER_DEPTH / beam.step) | 1
+        mean, variance, doubt = (column.running_mean(part, cells) for part in (values, noise**2 / cells, systematic))
+        negative = negative_layers(mean, variance, BACKSCATTER_MARGIN * beam.molecular + problem.forward * doubt)
+        quality |= (negative & (values < 2 * noise)) * np.int16(Quality.INSTRUMENTAL)
         reasons = {
             Status.GOOD: good,
             Status.NO_ATMOSPHERE: np.isnan(beam.molecular).all(-1),

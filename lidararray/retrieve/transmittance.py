@@ -17,6 +17,8 @@ from .column_profiles import SUFFIXES
 
 # No cloud has a larger lidar ratio (sr); aerosol in the window under it makes it seem so.
 MAX_CLOUD_LIDAR_RATIO = 80.0
+# Across this depth (m), a difference of temperatures is off by the tolerance of one.
+LAPSE_DEPTH = 4000.0
 
 
 class Clouds(NamedTuple):
@@ -58,6 +60,15 @@ class CloudSet(NamedTuple):
             seen_above=sides.seen_above & ~opaque,
         )
         return cls(clouds, layer, system, joined, sides, broken, given.base.shape)
+
+    def changes(self, beam: Beam) -> dict[str, Change]:
+        """The beam's, with a temperature that is also wrong from one window to the other, as at a tropopause."""
+        changes, below, above = beam.changes(), self.sides.below, self.sides.above
+        cells = self.systems.row, self.systems.stop - 1
+        tolerance = beam.air.variables.get("temperature_tolerance", xr.Variable((), 1.0))
+        share = beam.rows(tolerance / beam.air.variables["temperature"])[cells]
+        apart = (above.start + above.stop - below.start - below.stop) / 2 * beam.step
+        return changes | {"temperature": changes["temperature"]._replace(above=1 - share * apart / LAPSE_DEPTH)}
 
     def methods(self, single: Booleans, solved: Booleans) -> Integers:
         """For each system."""
@@ -133,8 +144,8 @@ def single_clouds(beam: Beam, clouds: Clouds, keys: Transmittance) -> dict[str, 
             weights=weights,
         )
         sources = {
-            name: Change(*(part[rows] if np.ndim(part) else part for part in change))
-            for name, change in beam.changes().items()
+            name: Change(*(part[rows] if np.ndim(part) == 2 else part for part in change))
+            for name, change in found.changes(beam).items()
         }
         # The factor is the lower window's level, so the two are wrong together.
         doubt = 1 + beam.clean_air_tolerance

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, model_validator
 
+from ..variables.flags import MAX_LAYERS
 from .section import Interval, Section
 
 LidarRatio = Annotated[float, Field(ge=1, le=300)]
@@ -156,7 +157,7 @@ class Layered(ColumnKeys, ForwardKeys):
     """The relative uncertainty of the aerosol's lidar ratios."""
     layer_lidar_ratios_sr: tuple[LidarRatio, ...] = ()
     """Of the aerosol layers that the detector finds, lowest first; further layers take `lidar_ratio_sr`."""
-    layers: tuple[Layer, ...] | None = None
+    layers: tuple[Layer, ...] | None = Field(None, max_length=MAX_LAYERS)
     """Aerosol and cloud layers set by an analyst, in place of the detectors'."""
     layers_from: str | None = None
     """Another product, usually of another wavelength, whose layers serve here."""

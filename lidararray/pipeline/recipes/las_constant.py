@@ -75,11 +75,8 @@ def _fit(estimates: Estimates, slots: Floats, rules: Rules) -> dict[str, Floats]
     origin = slots[0] // DAY * DAY if slots.size else 0.0
     time, value, uncertainty = estimates
     fit = fit_constant((time - origin) / DAY, value, uncertainty, (slots - origin) / DAY, rules)
-    return {
-        "value": np.exp(np.round(np.log(fit.constant) / VALUE_STEP) * VALUE_STEP),
-        "random": np.ceil(fit.random / UNCERTAINTY_STEP) * UNCERTAINTY_STEP,
-        "systematic": np.ceil(fit.systematic / UNCERTAINTY_STEP) * UNCERTAINTY_STEP,
-    }
+    errors = {name: np.ceil(getattr(fit, name) / UNCERTAINTY_STEP) * UNCERTAINTY_STEP for name in Constant._fields[1:]}
+    return errors | {"value": np.exp(np.round(np.log(fit.constant) / VALUE_STEP) * VALUE_STEP)}
 
 
 def _own_estimates(estimates: Estimates, slots: Floats, rules: Rules) -> dict[str, Floats]:
@@ -118,7 +115,7 @@ def slot_constant(scene: "Scene", name: str, signal: xr.Dataset) -> Constant:
         return Constant((stated or 1.0) * valid, 0 * valid, tolerance * valid)
     fitted = scene.lookup(constant_lookups(scene.settings, name)[0]).variables
     slot = scene.fine_slot if len(valid) > len(scene.time) else slice(None)
-    return Constant(*(fitted[field].values[slot] * valid for field in Constant._fields))
+    return Constant(*(fitted[name].values[slot] * valid for name in Constant._fields))
 
 
 def series_recipe(settings: Settings, signal: str) -> Recipe:
@@ -133,7 +130,7 @@ def series_recipe(settings: Settings, signal: str) -> Recipe:
 def _series(scene: "Scene", name: str) -> xr.Dataset:
     constant = slot_constant(scene, name, scene.signal(name))
     own = scene.lookup(_lookup(scene.settings, name, _own_estimates))
-    return own.assign(constant.variables(), status=("time", _status(constant.value)))
+    return own.assign(constant.variables() | {"status": xr.Variable("time", _status(constant.value))})
 
 
 def attenuated_recipe(settings: Settings, signal: str) -> Recipe:
@@ -150,7 +147,7 @@ def _attenuated(scene: "Scene", name: str) -> xr.Dataset:
     """The signal over the constant, clouds and all."""
     signal = scene.fine_signal(name)
     constant = slot_constant(scene, name, signal)
-    value, random, systematic = (values[:, None] for values in constant)
+    value, random, systematic = (values[:, None] for values in constant[:3])
 
     def calibrated(variable: str) -> Floats:
         return signal[variable].values / value if variable in signal else np.zeros((1, 1))

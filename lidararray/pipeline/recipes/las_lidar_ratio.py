@@ -11,6 +11,7 @@ from ... import retrieve
 from ...errors import StationError
 from ...kernels.column_ratio import match_depth, nearest_night
 from ...kernels.compiled import Booleans, Floats
+from ...kernels.sun import is_day
 from ...retrieve.column import optical_depth
 from ...station.elda import Elastic
 from ...station.settings import Settings
@@ -18,6 +19,7 @@ from ...variables.calibrated import LidarRatioSource
 from ...variables.flags import NOT_AEROSOL, UNUSABLE, Quality, Status
 from ..recipe import Estimates, Lookup, Recipe
 from .elda import elastic_product, stated_lidar_ratio
+from .las_column import column
 from .las_photometer import day_key, slot_depth
 
 if TYPE_CHECKING:
@@ -27,6 +29,8 @@ PHOTOMETER = "photometer"
 TRIALS = 24
 # A lidar ratio that is less certain than this, relatively, tells nothing, and the next source is tried.
 MAX_ERROR = 0.5
+# A Raman slot by day must be this certain to stand in for the night.
+MAX_DAYLIGHT_ERROR = 0.15
 
 
 class Ratio(NamedTuple):
@@ -57,9 +61,8 @@ def _column_ratio(scene: "Scene", raman: str) -> xr.Dataset:
     aerosol &= np.isfinite(cells["lidar_ratio"]) & (cells["backscatter"] > 5 * cells["backscatter_uncertainty"])
     aerosol &= scene.altitude < cells["reference_bottom"][:, None]
     # An overlap that makes extinction negative in one layer makes it too low in those under it.
-    spoiled = (cells["quality_flag"] & Quality.INSTRUMENTAL != 0) & (
-        scene.altitude < cells["reference_bottom"][:, None]
-    )
+    spoiled = cells["quality_flag"] & UNUSABLE == Quality.INSTRUMENTAL
+    spoiled &= scene.altitude < cells["reference_bottom"][:, None]
     weights = np.where(aerosol & ~spoiled.any(-1, keepdims=True), cells["backscatter"], 0.0)
     weights /= np.where(weights.any(-1), weights.sum(-1), np.nan)[:, None]
 
@@ -68,7 +71,9 @@ def _column_ratio(scene: "Scene", raman: str) -> xr.Dataset:
 
     independent = np.fmin(mean("lidar_ratio_resolution") * (weights**2).sum(-1) / scene.settings.grid.step_m, 1)
     error = np.hypot(mean("lidar_ratio_uncertainty") * np.sqrt(independent), mean("lidar_ratio_systematic_uncertainty"))
-    value = np.where(error < MAX_ERROR * mean("lidar_ratio"), mean("lidar_ratio"), np.nan)
+    site = scene.settings.station
+    limit = np.where(is_day(scene.time, site.latitude, site.longitude), MAX_DAYLIGHT_ERROR, MAX_ERROR)
+    value = np.where(error < limit * mean("lidar_ratio"), mean("lidar_ratio"), np.nan)
     return result.assign(column_lidar_ratio=("time", value), column_lidar_ratio_uncertainty=("time", error))
 
 
@@ -103,6 +108,9 @@ def _from_photometer(scene: "Scene", keys: Elastic) -> Ratio:
         return ratio
     single = keys.model_copy(update={"max_averaging_minutes": 0, "min_averaging_minutes": 0})
     plain = elastic_product(scene, single, uncertainty="propagation")
+    # A wrong lidar ratio can itself make a layer negative, and the search is there to mend that.
+    plain["quality_flag"].values &= ~np.int16(Quality.INSTRUMENTAL)
+    plain = plain.assign(column(scene, keys, plain).data_vars)
     slots = np.flatnonzero(np.isfinite(target.value + plain["optical_depth"].values))
     if not slots.size:
         return ratio
