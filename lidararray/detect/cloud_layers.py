@@ -35,7 +35,7 @@ def cloud_layers(
         groups, times = np.arange(len(bits)), mask["time"].values
     count, step = len(times), float(altitude[1] - altitude[0])
     flag = combined(bits, groups, count)
-    layers = _joined(Spans.of((flag & CLOUDY) != 0), GAP_M / step)
+    layers = Spans.of((flag & CLOUDY) != 0).joined(GAP_M / step)
 
     # For each profile and layer of its group: did it meet the layer, and did it end there?
     own = Spans.of(((bits & CLOUDY) != 0) & (groups >= 0)[:, None])
@@ -67,9 +67,3 @@ def cloud_layers(
             {"time": times, "altitude": altitude},
         )
     )
-
-
-def _joined(spans: Spans, gap: float) -> Spans:
-    first = np.ones(len(spans), bool)
-    first[1:] = (np.diff(spans.row) != 0) | (spans.start[1:] - spans.stop[:-1] > gap)
-    return Spans(spans.row[first], spans.start[first], spans.stop[np.roll(first, -1)], spans.cells)

@@ -5,7 +5,7 @@ import xarray as xr
 
 from ..errors import InputError
 from ..kernels.compiled import Booleans, Integers
-from ..kernels.spans import Spans
+from ..kernels.spans import Spans, reduce_groups
 from ..station.detection import Clouds
 from ..variables import describe
 from ..variables.flags import Cloud, Quality, Status
@@ -152,6 +152,8 @@ def _has_return(sky: Sky) -> Booleans:
 
 def _share_out(sky: Sky, mean: Sky, found: Spans, groups: Integers, cloud: Booleans) -> None:
     """Mark the layers of a slot's mean in those of its profiles that could hold them but are too noisy to tell."""
+    if not len(found):
+        return
     inside, _ = mean.mean(found)
     excess = inside - mean.level[found.row, found.start]
     layer, row = np.nonzero(found.row[:, None] == groups)
@@ -160,3 +162,7 @@ def _share_out(sky: Sky, mean: Sky, found: Spans, groups: Integers, cloud: Boole
     surplus = value - mean.level[found.row, found.start][layer]
     plausible = (surplus > excess[layer] - 3 * error) & (excess[layer] < 8 * error)
     own[plausible | ((surplus > excess[layer] / 2) & (own.sum(own.take(cloud)) == 0))].paint(cloud)
+    # Fringes that only the mean shows go to all profiles that hold the layer.
+    holders = own[own.sum(own.take(cloud)) > 0]
+    marked = reduce_groups(np.logical_or, cloud, groups, len(mean.ratio))
+    holders.paint(cloud, ~holders.moved(groups[holders.row]).take(marked))

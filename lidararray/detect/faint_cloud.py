@@ -16,6 +16,8 @@ MOST_AEROSOL_RETURN = 0.014
 ICE_LIDAR_RATIO, SMOKE_LIDAR_RATIO = 35.0, 40.0
 # Ice seen from below is brightest near its base, so a colder top lets its middle be this much warmer.
 LEEWAY_C = 6.0
+# Closer layers share their shadows, and are judged as one.
+NEAR_M = 300.0
 # Standard errors. Analog noise wanders, and reaches the second far more often than white noise would.
 TRACE, LIKELY, CERTAIN = 2.5, 4.5, 9.0
 # Within five minutes, fall streaks change a layer's shape by more than this share.
@@ -30,7 +32,7 @@ class Faint(NamedTuple):
 
 def faint_cloud(sky: Sky, dense: Booleans, settings: Clouds, highest_base: float) -> Faint:
     """`dense` marks the clouds that are already known. Layers that start above `highest_base` are aerosol."""
-    layers = Spans.of(sky.excess)
+    layers = Spans.of(sky.excess).joined(NEAR_M / sky.step)
     layers = layers[(sky.height[layers.start] < highest_base) & (layers.size * sky.step >= 90)]
     result = Faint(np.zeros(sky.ratio.shape, bool), np.zeros(sky.ratio.shape, bool))
     if not len(layers):
@@ -141,5 +143,7 @@ def _lidar_ratio_limits(
     further, further_error = sky.mean(layers.above(sky.cells(2500, 3), gap=sky.cells(1500, 3)))
     sinking = (further + 3 * further_error < 0.7 * (above - 2 * above_error)) | (above < -3 * above_error)
     sinking |= further < -3 * further_error
-    least = np.where(sinking, np.nan, below * (1 - unclean) - above - margin)
+    least = np.where(
+        sinking, np.nan, np.fmin(below, sky.level[layers.row, layers.start]) * (1 - unclean) - above - margin
+    )
     return least / returned, (below - darkest * (1 - unclean * weak) + margin) / returned

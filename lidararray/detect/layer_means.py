@@ -82,7 +82,9 @@ class Product:
                 else total * np.nan
                 for kind in KINDS[1:]
             )
-            return mean, np.minimum(np.sqrt(layers.sum((used * noise) ** 2)) / total, cell), systematic
+            independent = np.sqrt(layers.sum((used * noise) ** 2)) / total
+        # A lidar ratio is fitted over much of a layer at once, so its noise does not average out.
+        return mean, cell if name == "lidar_ratio" else np.minimum(independent, cell), systematic
 
     def backscatter(self, layers: Spans, molecular: Floats) -> Estimate:
         """With the calibration's noise, which all cells share."""

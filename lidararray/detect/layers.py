@@ -21,6 +21,7 @@ CALIBRATION_DOUBT = 0.06
 BLIND_ZONE_M = 1000.0
 # Swollen particles make a bright lid of at most this depth, which belongs to the boundary layer.
 LID_M = 400.0
+FLANK_M = 120.0
 
 
 def aerosol_layers(
@@ -61,7 +62,9 @@ def aerosol_layers(
 
     bounds = np.append(main.altitude - step / 2, main.altitude[-1] + step / 2)
     base, top = np.where(layers.start == lowest[layers.row], ground, bounds[layers.start]), bounds[layers.stop]
-    found = {"layer_base": base, "layer_top": top} | means(main, partners[:1], layers, top - base, air)
+    found = {"layer_base": base, "layer_top": top} | means(
+        main, partners[:1], layers, top - base + _flanks(layers, backscatter, step), air
+    )
     boundary = np.append(bounds, np.nan)[_boundary_layer(layers, edges, lowest, LID_M / step)]
     boundary[boundary - ground > settings.boundary_layer_max_m] = np.nan
     result = xr.Dataset(
@@ -71,6 +74,15 @@ def aerosol_layers(
         {"wavelength": main.wavelength},
     )
     return describe(result if "time" in product["backscatter"].dims else result.isel(time=0))
+
+
+def _flanks(layers: Spans, backscatter: Profiles, step: float) -> Floats:
+    """The depth to add for the particles just outside a layer's edges, which lie where it has half its strength."""
+    inside = np.zeros(backscatter.values.shape, bool)
+    layers.paint(inside)
+    outside, cells = np.where(inside, 0.0, backscatter.values), round(FLANK_M / step)
+    load = sum(side.sum(side.take(outside)) for side in (layers.below(cells), layers.above(cells)))
+    return np.clip(step * load / layers.mean(*backscatter)[0], 0, FLANK_M)
 
 
 def _angstrom(main: Product, other: Product) -> Profiles:

@@ -45,6 +45,12 @@ class Spans:
     def above(self, count: int, gap: int = 0) -> "Spans":
         return self.between(self.stop + gap, self.stop + gap + count)
 
+    def joined(self, gap: float) -> "Spans":
+        """Runs that no more than `gap` cells part become one."""
+        first = np.ones(len(self), bool)
+        first[1:] = (np.diff(self.row) != 0) | (self.start[1:] - self.stop[:-1] > gap)
+        return Spans(self.row[first], self.start[first], self.stop[np.roll(first, -1)], self.cells)
+
     def moved(self, row: Integers) -> "Spans":
         """The same cells of other profiles."""
         return Spans(row, self.start, self.stop, self.cells)
