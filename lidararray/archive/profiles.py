@@ -14,8 +14,8 @@ from .setups import Setup
 from .shards import ShardedSpec
 
 BOOKKEEPING = ("digest", "file_name")
-# Channels are read one after another from the same few blocks.
-BLOCKS_KEPT = 8
+# Channels are read one after another from the same blocks.
+BYTES_KEPT = 96 << 20
 
 
 class BlockArray(BackendArray):
@@ -67,7 +67,8 @@ class BlockArray(BackendArray):
         expected = self._bounds[self._firsts[owner] : self._firsts[owner + 1]]
         if not np.array_equal(self._setup.read("time_bounds", [self._blocks[owner]]), expected):
             raise ValueError("the block holds other profiles")
-        self._kept = dict([*list(kept.items())[1 - BLOCKS_KEPT :], (owner, content)])  # replaced whole, for threads
+        room = sum(map(len, kept.values())) + len(content) <= BYTES_KEPT
+        self._kept = (kept if room else {}) | {owner: content}  # replaced whole, for threads
         return content
 
 

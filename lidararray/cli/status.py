@@ -41,7 +41,7 @@ def print_status(status: dict[str, Any]) -> None:
         "Variants": status["variants"],
         "Stored, but no longer in the station file": status["not_in_station_file"],
         "Files set aside": status["set_aside"],
-        "Atmosphere": status["atmosphere_problems"],
+        "Soundings and photometer files": status["problems"],
     }
     for heading, items in lists.items():
         more = [f"and {len(items) - MOST_LISTED} more; see --json"] * (len(items) > MOST_LISTED)

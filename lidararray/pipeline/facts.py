@@ -13,10 +13,10 @@ if TYPE_CHECKING:
 
 
 def slot_facts(
-    scene: "Scene", signals: Sequence[str] = (), *, fine: bool = False
+    scene: "Scene", signals: Sequence[str] = (), *, fine: bool = False, used: NDArray[np.bool_] | None = None
 ) -> dict[str, tuple[Any, NDArray[Any]]]:
     """What went into each slot, as the parts of variables. `shots` are those of the first signal."""
-    used = scene.used(screened=not fine)
+    used = scene.used(screened=not fine) if used is None else used
     raw, (groups, times) = scene.stretch.raw, _groups(scene, fine)
     kept, sky = count(scene, fine, used), scene.measurement == Measurement.SKY
     offered = kept if fine else scene.offered - count(scene, fine, ~sky)

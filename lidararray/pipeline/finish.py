@@ -26,8 +26,11 @@ def with_status(scene: Scene, recipe: Recipe, result: xr.Dataset) -> xr.Dataset:
 
 
 def finish(scene: Scene, recipe: Recipe, result: xr.Dataset) -> xr.Dataset:
-    """A product with the facts of each slot, and with no numbers where its status is not good."""
-    facts = slot_facts(scene, recipe.signals, fine=recipe.fine)
+    """A product with the facts of each slot, and with no numbers where its status is not good.
+
+    A result that averaged other profiles than the cloud mask keeps marks them in its attribute `used`.
+    """
+    facts = slot_facts(scene, recipe.signals, fine=recipe.fine, used=result.attrs.get("used"))
     status = np.array(with_status(scene, recipe, result)["status"].values, np.int8)
     open_to_reason = ~np.isin(status, (Status.GOOD, Status.MERGED))
     status[open_to_reason & (facts["atmosphere_source"][1] == AtmosphereSource.NONE)] = Status.NO_ATMOSPHERE

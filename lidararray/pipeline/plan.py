@@ -20,6 +20,7 @@ from .cookbook import Cookbook, Cookbooks
 from .home import Home
 from .job import DARK_REACH_S, Job
 from .recipe import Lookup
+from .recipes import las_photometer
 from .scene import atmosphere_key
 from .series import Series
 
@@ -98,10 +99,13 @@ class Plan:
         pairs = [(book, name) for book in books for name in names if name in book.recipes]
         return {key: lookup for book, name in pairs for key, lookup in book.lookups(name).items()}
 
-    def atmosphere_problems(self) -> list[str]:
-        return list(
-            dict.fromkeys(one for book in self.used_books for one in self._atmosphere(book.settings)[1].problems)
-        )
+    def problems(self) -> list[str]:
+        """Soundings and photometer files that cannot be used, and patterns that match nothing."""
+        found = []
+        for book in self.used_books:
+            found += self._atmosphere(book.settings)[1].problems
+            found += las_photometer.problems(self.home.files, book.settings)
+        return list(dict.fromkeys(found))
 
     def record(self, day: int, name: str) -> dict[str, Any]:
         """What the ledger says, unless the stored group is gone or has another grid."""

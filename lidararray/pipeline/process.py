@@ -68,9 +68,11 @@ def process_on(
         span = f"{day_name(min(plan.days))} to {day_name(max(plan.days))}"
         raise InputError(f"{home.root.url} has no data between start and end. Its days run from {span}.")
     outcome = Outcome()
-    for problem in plan.atmosphere_problems():
+    for problem in plan.problems():
         # A pattern may wait for its first file; a file that cannot be used has failed.
-        pool.display.say(problem) if problem.startswith("atmosphere.files") else pool.display.fail(outcome, problem)
+        pool.display.say(problem) if problem.startswith(
+            ("atmosphere.files", "photometer.files")
+        ) else pool.display.fail(outcome, problem)
 
     run = _Run(pool, outcome, force)
     if force or _needs_writing(plan, ranges):

@@ -28,7 +28,7 @@ def status(home: Home) -> dict[str, Any]:
         "days_due": len({day for group in groups.values() for day in group["due"]}),
         "not_in_station_file": sorted(home.products.groups.keys() - groups.keys()),
         "set_aside": list(Arrivals(home.raw.folder).refused().values()),
-        "atmosphere_problems": plan.atmosphere_problems() if plan else [],
+        "problems": plan.problems() if plan else [],
     }
 
 

@@ -1,6 +1,6 @@
 """Stored codes. Their numbers are part of the archive's format: add, never renumber."""
 
-from enum import IntEnum, IntFlag
+from enum import Enum, IntEnum, IntFlag
 
 
 class Status(IntEnum):
@@ -99,3 +99,52 @@ SOURCES = (
 
 # The length of the `layer` dimension.
 MAX_LAYERS = 10
+
+
+MEANINGS: dict[type[Enum], dict[str, str]] = {
+    Status: {
+        "good": "There is a result",
+        "no_measurement": "No profile falls in this slot, or the day has not been processed",
+        "incomplete": "Processing of this day was interrupted or failed; it is due",
+        "excluded": "A period of the station file leaves it out",
+        "dark_measurement": "The profiles show no laser return",
+        "calibration_measurement": "The polarisation was being calibrated",
+        "merged": "It was averaged into another slot, whose measurement_start and measurement_stop include it",
+        "low_cloud": "Too few profiles were free of low cloud",
+        "fog_or_rain": "Too few profiles were free of fog or rain",
+        "no_signal": "A signal that the product needs was not recorded, or shows nothing",
+        "saturated": "The detector was saturated",
+        "too_noisy": "The signal is too weak against its noise",
+        "no_reference_window": "No range of clean air was found to calibrate on",
+        "no_atmosphere": "No sounding or model profile is near enough, and the standard atmosphere is switched off",
+        "unstable": "The inversion diverged or did not converge",
+        "no_lidar_constant": "No lidar constant of this instrument is near enough in time",
+        "no_lidar_ratio": "The source of the lidar ratio has no value for this slot",
+        "optical_depth_out_of_reach": "No lidar ratio gives the photometer's optical depth",
+        "no_input_product": "A product that this one is made from has no result",
+        "ranges_do_not_match": "The near and the far range agree nowhere",
+        "no_gain_ratio": "The polarisation channels have no calibration",
+    },
+    Quality: {
+        "incomplete_overlap": "Below full overlap. Statistics skip it",
+        "negative": "Negative by more than twice its uncertainty",
+        "instrumental": "In a layer that is significantly negative, which no atmosphere is. Statistics skip it",
+        "above_error_limit": "Its uncertainty exceeds the product's limits at the coarsest resolution allowed",
+        "outside_altitude_limits": "Outside the heights at which the product is valid. Statistics skip it",
+        "not_glued": "One channel of a pair served alone",
+        "saturated": "The detector was saturated. Statistics skip it",
+        "from_lidar_constant": "Calibrated by the fitted lidar constant, not on clean air",
+        "extrapolated": "Continued downwards from full overlap, not measured",
+        "few_particles": "Too few particles for an intensive property",
+        "assumed_gain_ratio": "The total signal was rebuilt without a polarisation calibration",
+        "above_reference": "Above the reference window, where the inversion runs forwards",
+    },
+    Cloud: {
+        "cloud": "A cloud other than cirrus. Statistics skip it",
+        "cirrus": "Statistics skip it",
+        "cloud_above": "A cloud lies above this cell",
+        "cloud_below": "A cloud lies below this cell",
+        "beam_extinguished": "The beam died below this cell. Statistics skip it",
+        "fog_or_rain": "Statistics skip it",
+    },
+}
