@@ -50,7 +50,8 @@ def paired(product: Side, reference: Side, name: str, count: int, cells: Values 
         return smoothed(theirs, cells, at_least_a_cell(ours, cells)) if smooth else theirs
 
     theirs = reference.read(name, count)
-    if name in WEIGHTED_BY_BACKSCATTER and "backscatter" in reference.profiles and np.isnan(theirs.random).all():
+    exact = "backscatter" in reference.profiles and "backscatter_uncertainty" not in reference.profiles
+    if name in WEIGHTED_BY_BACKSCATTER and exact:
         weight = reference.read("backscatter", count).value
         weighted = brought(replace(theirs, value=np.where(weight == 0, 0, theirs.value * weight)))
         weight = brought(replace(theirs, value=weight)).value

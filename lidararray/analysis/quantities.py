@@ -62,6 +62,8 @@ def as_profiles(dataset: xr.Dataset, role: str) -> xr.Dataset:
     """With ascending altitude in metres, and a time dimension if there is a time at all."""
     if not isinstance(dataset, xr.Dataset):
         raise InputError(f"The {role} is a {type(dataset).__name__}, but must be an xarray Dataset.")
+    if "source_name" in dataset.variables:
+        dataset = dataset.assign_coords(source=dataset["source_name"].values).drop_vars("source_name")
     if "time" in dataset.variables and "time" not in dataset.dims and dataset["time"].ndim == 0:
         dataset = dataset.set_coords("time").expand_dims("time")
     if "time" in dataset.dims and dataset["time"].dtype.kind != "M":

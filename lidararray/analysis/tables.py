@@ -70,7 +70,8 @@ def climatology_table(climatology: xr.DataTree) -> str:
     """The multi-year statistics and the trend of each quantity that has one value a slot."""
     attrs, root = climatology.attrs, climatology.to_dataset()
     names = [str(name) for name in root.data_vars if f"{name}_count" in root and root[f"{name}_count"].any()]
-    title = f"{attrs.get('product', 'Climatology')}, {attrs['first_month']} to {attrs['last_month']}"
+    what = attrs.get("product") or attrs.get("station") or "Climatology"
+    title = f"{what}, {attrs['first_month']} to {attrs['last_month']}"
     rows = [["", "profiles", "months", "mean", "median", "systematic", "trend a year (±1σ)"]]
     for name in names:
         counts = [str(int(root[f"{name}_{what}"].max())) for what in ("count", "months")]

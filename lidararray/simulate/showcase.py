@@ -27,7 +27,7 @@ DAY = (
 )
 # With the usual Klett and Raman products, these show every method that one telescope allows.
 PRODUCTS: dict[str, Any] = {
-    "raman_532": {"extinction": "guided"},
+    "elda_355": {"method": "raman", "elastic": "355", "raman": "387", "extinction": "weighted"},
     "iterative_355": {"method": "iterative", "elastic": "355", "lidar_ratio_sr": 50},
     "photometer_532": {"method": "klett", "elastic": "532", "lidar_ratio_from": ["photometer", "raman_532"]},
     "layered_532": {"method": "layered", "elastic": "532", "lidar_ratio_sr": 50},

@@ -2,16 +2,20 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 
 import xarray as xr
 
 from ..analysis.level3 import aggregate
-from ..analysis.quantities import at_wavelength
+from ..analysis.quantities import SUFFIXES, at_wavelength
 from ..archive.folder import Location
 from ..errors import InputError, choices
 from ..pipeline.opened import Archive
+from ..retrieve import optical_depth
 from .profiles import Moment, between, is_archive, open_profiles, stored_group, stored_groups
 from .results import result_path, write_result
+
+PROFILES_A_CHUNK = 500
 
 
 def climatology(
@@ -54,7 +58,7 @@ def climatology(
         number = re.search(r"\d{3,4}", product or "")
         wavelength = float(number[0]) if number else None
         profiles = open_profiles(archive, product, wavelength, station=station)
-        profiles = at_wavelength(profiles, wavelength, "source")
+        profiles = _with_optical_depth(at_wavelength(profiles, wavelength, "source"))
     tree = aggregate(between(profiles, start, end), variables=variables, daylight=daylight, **scene)
     tree.attrs["problems"] = list(profiles.attrs.get("problems", ()))
     if path is not None:
@@ -62,3 +66,13 @@ def climatology(
 
         write_result(tree, path, climatology_figures(tree))
     return tree
+
+
+def _with_optical_depth(profiles: xr.Dataset) -> xr.Dataset:
+    """EARLINET's files have no column. It is made by the rules for our own products, where the profile allows."""
+    timed = "extinction" in profiles and "time" in profiles.dims
+    if timed and "optical_depth" not in profiles and "station_altitude" in profiles.attrs:
+        with suppress(InputError):
+            column = optical_depth(profiles.chunk(time=PROFILES_A_CHUNK))
+            return profiles.assign(column[[f"optical_depth{suffix}" for suffix in SUFFIXES[:3]]].compute().data_vars)
+    return profiles

@@ -19,6 +19,8 @@ from ..readers.profiles import read_profiles
 from ..readers.search import find_files
 
 Moment = str | np.datetime64 | None
+# So many profile files are averaged into these cells as they are read, which bounds the memory.
+MANY_FILES, COMMON_CELLS = 2000, np.arange(25.0, 20_000, 50)
 ZARR_MARKS = {"zarr.json", ".zgroup"}
 
 
@@ -70,20 +72,29 @@ def open_profiles(
     # A folder holds one kind of file, so a few tell which.
     if any(_has_stored_names(file) for file in files[:2] + files[-2:]):
         return _from_netcdf([file for file in files if is_netcdf(named_source(file))])
+    cells = COMMON_CELLS if len(files) > MANY_FILES else None
     try:
-        return read_profiles(files, wavelength=wavelength, station=station)
+        return read_profiles(files, wavelength=wavelength, station=station, altitude=cells)
     except ReadError as error:
         return _from_photometer(files, wavelength, error)
 
 
+def open_zarr(url: str, group: str | None = None) -> xr.Dataset:
+    """With or without consolidated metadata, and with no warning about either."""
+    try:
+        return xr.open_zarr(url, group=group, chunks=None, consolidated=True)
+    except (ValueError, KeyError):
+        return xr.open_zarr(url, group=group, chunks=None, consolidated=False)
+
+
 def _from_zarr(url: str, group: str | None) -> xr.Dataset:
     try:
-        dataset = xr.open_zarr(url, chunks=None, consolidated=False)
+        dataset = open_zarr(url)
         if not dataset.data_vars and group is not None:
             groups = [name for name in Folder.at(url).names() if name not in ZARR_MARKS and not name.startswith(".")]
             if group not in groups:
                 raise InputError(f'{url} has no group "{group}". {choices(group, groups, "Groups")}')
-            dataset = xr.open_zarr(url, group=group, chunks=None, consolidated=False)
+            dataset = open_zarr(url, group)
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError) as error:
@@ -143,6 +154,8 @@ def _from_photometer(paths: list[Path], wavelength: float | None, not_profiles: 
             f"{paths[0]} holds neither profiles nor a photometer's optical depths.\n"
             f"  As profiles: {not_profiles}\n  As a photometer's file: {problems[0]}"
         )
+    if len(sites := {part.attrs["site"] for part in parts if "site" in part.attrs}) > 1:
+        raise InputError(f"The photometer files are from several sites: {', '.join(sorted(sites))}. Give those of one.")
     if wavelength is None:
         raise InputError(f"{paths[0]} is a photometer's file, and no wavelength is known to take from it.")
     depth = xr.concat([at_wavelength(part, wavelength) for part in parts], "time").dropna("time")

@@ -11,6 +11,7 @@ import xarray as xr
 from .. import __version__
 from ..archive.folder import Location
 from ..errors import InputError
+from .profiles import open_zarr
 
 # The start of the `source` attribute of what `write_result` wrote, and may replace.
 SIGNATURE = "lidararray statistics"
@@ -32,11 +33,7 @@ def result_path(out: Location, name: str) -> Path:
 
 def _is_result(path: Path) -> bool:
     try:
-        with (
-            xr.open_zarr(path, consolidated=False)
-            if path.is_dir()
-            else xr.open_dataset(path, engine="netcdf4") as dataset
-        ):
+        with open_zarr(str(path)) if path.is_dir() else xr.open_dataset(path, engine="netcdf4") as dataset:
             return str(dataset.attrs.get("source")).startswith(SIGNATURE)
     except (OSError, ValueError, KeyError):
         return False
