@@ -1,5 +1,6 @@
 """The published synthetic cases as signals, air and truth. Every lidar stands at sea level and points up."""
 
+import os
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import xarray as xr
 
 from lidararray.atmosphere import molecular
 
+DATA = Path(os.environ.get("LIDARARRAY_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
 BIN_M = 15.0
 # ELDA's layers (Mattis et al. 2016, Sect. 5): boundary layer, free troposphere, lofted layer.
 ELDA_LAYERS = {"PBL": (500, 1500), "FT": (1500, 3000), "LL": (3000, 7000)}

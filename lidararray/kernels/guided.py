@@ -102,18 +102,18 @@ def _retrieve(signals: Signals, tuning: Tuning | None) -> Guided:
     guide_half = _windows(signals, particles.value, noise, tuning.guide_half if tuning else None)
     model = linearised(signals, depth, particles, guide_half)
     rough = tuning.penalties(0) if tuning else model.rough_penalties()
-    found = posterior(model.chain(rough))
+    found = posterior(model.chain(rough), variances=not tuning)
 
     particles = backscatter(signals, found.depth, found.depth_variance)
     model = linearised(signals, found.depth, particles, guide_half)
     fine = tuning.penalties(1) if tuning else model.fine_penalties(rough)
     chain = model.chain(fine)
-    found = posterior(chain)
+    found = posterior(chain, variances=not tuning)
 
     # The fitted ratio goes with the unsmoothed backscatter, so that one kernel stands behind the whole result.
     fitted = TYPICAL_RATIO + RATIO_SPREAD * found.weights[..., 0]
     offset, residual = np.moveaxis(chain.shapes * found.weights, -1, 0)[1:] / model.path
-    sharp, square = fitted * particles.value + residual, fitted**2 + RATIO_SPREAD**2 * found.weight_variance[..., 0]
+    sharp, square = fitted * particles.value + residual, fitted**2 + RATIO_SPREAD**2 * found.weight_variance
     half = _windows(signals, sharp + offset, square * particles.variance, tuning.half if tuning else None)
     extinction, beta = smooth(sharp + offset, half), smooth(particles.value, half)
     # Where a residual was needed, the ratio shows it too.
@@ -130,7 +130,7 @@ def _retrieve(signals: Signals, tuning: Tuning | None) -> Guided:
         # The guide's own noise cancels in the ratio; that of its calibration and its transmission does not.
         errors[0, 1] += ratio**2 * (particles.borrowed / beta**2 + signals.calibration_noise**2)
         has_ratio = beta > PARTICLE_SIGMAS * np.sqrt(own + particles.borrowed + model.calibration_noise**2)
-        has_ratio &= ~explained | (found.weight_variance[..., 0] < INFORMED**2)
+        has_ratio &= ~explained | (found.weight_variance < INFORMED**2)
         by_sweep = (np.stack(pair, axis=1) for pair in zip(rough, fine, strict=True))
         tuning = Tuning(signals.alive, has_ratio, signals.linear, guide_half, half, *by_sweep)
     return Guided._make(
@@ -162,7 +162,7 @@ def _variances(model: Model, chain: Chain, found: Posterior) -> Floats:
         shapes=chain.shapes * [1, np.sqrt(scale), 1],
     )
     total, more = (
-        np.stack([one.increment_variance / model.path**2, RATIO_SPREAD**2 * one.weight_variance[..., 0]])
+        np.stack([one.increment_variance / model.path**2, RATIO_SPREAD**2 * one.weight_variance])
         for one in (found, posterior(noisier))
     )
     noise = np.clip((more - total) / (scale - 1), 0, total)

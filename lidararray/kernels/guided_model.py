@@ -15,8 +15,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
-from .compiled import Floats
+from .compiled import Floats, Integers
 from .guided_filter import Chain, log_likelihood, posterior
+from .smoothing import smooth_variance
 
 # What is assumed of a lidar ratio before any measurement, in sr.
 TYPICAL_RATIO, RATIO_SPREAD = 50.0, 25.0
@@ -34,6 +35,14 @@ EDGE_M = 300.0
 JUMP_RATE, JUMP_M, JUMP_PROBABILITY = 2e-5, 1000.0, 0.3
 
 
+class Backscatter(NamedTuple):
+    """Of particles, unsmoothed; its variance from the elastic signal, and that borrowed from the transmission."""
+
+    value: Floats
+    variance: Floats
+    borrowed: Floats
+
+
 class Penalties(NamedTuple):
     """The share of S that passes from each cell to the next, and each profile's spreads of c and r."""
 
@@ -49,7 +58,8 @@ class Model:
     depth: Floats
     depth_variance: Floats
     guide: Floats
-    guide_variance: Floats
+    guide_half: Integers
+    backscatter: Backscatter
     known_variance: Floats
     calibration_noise: Floats
     path: Floats
@@ -113,7 +123,7 @@ class Model:
     def _jumps(self, penalties: Penalties) -> Floats:
         """The probability that S is drawn afresh above each cell, where the data suggest a jump nearby."""
         found = posterior(self.chain(penalties))
-        score, information = found.score[..., 0], np.maximum(found.information[..., 0], 0)
+        score, information = found.score, np.maximum(found.information, 0)
         # The Bayes factor of a jump with the variance 2, that of the difference between two draws.
         evidence = score**2 / (1 + 2 * information) - np.log1p(2 * information) / 2
         # Overwhelming evidence is scaled down, all neighbours alike, to stay within the floating-point range.
@@ -134,7 +144,8 @@ class Model:
     @cached_property
     def _edges(self) -> Floats:
         """The guide's relative change above each cell. Ripples count for little, noise for nothing, a gap fully."""
-        level = np.arcsinh(self.guide / (3 * np.sqrt(self.guide_variance) + 2 * self.calibration_noise))
+        variance = smooth_variance(self.backscatter.variance, self.guide_half) + self.backscatter.borrowed
+        level = np.arcsinh(self.guide / (3 * np.sqrt(variance) + 2 * self.calibration_noise))
         gap = np.isnan(self.depth)
         change = np.nan_to_num(np.diff(np.where(gap, np.nan, level), append=np.nan))
         return np.abs(change) * np.minimum(np.abs(self._sum(change, EDGE_M)), 1.5) + gap

@@ -1,16 +1,15 @@
 """The two signals of guided extinction, made into a linear problem."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from .calibration import window_weights
 from .compiled import Booleans, Floats, Integers
-from .guided_model import TYPICAL_RATIO, Model
+from .guided_model import TYPICAL_RATIO, Backscatter, Model
 from .raman import expansion
 from .scatter import box_mean
-from .smoothing import room, smooth, smooth_variance
+from .smoothing import room, smooth
 
 # No signal, and no calibration, is trusted to better than this share.
 SIGNAL_FLOOR, CALIBRATION_FLOOR = 1e-4, 1e-3
@@ -61,9 +60,9 @@ def prepare(arrays: list[Floats], height: Floats, widest: int, fixed: tuple[Bool
     def total(values: Floats) -> Floats:
         return np.where(weights > 0, weights * values, 0).sum(axis=-1, keepdims=True)
 
-    noise = np.sqrt(
-        total(weights * elastic_variance) / total(elastic) ** 2 + total(weights * raman_variance) / total(raman) ** 2
-    )
+    # The fit carries the Raman signal into the window from outside, which about halves its variance there.
+    raman_noise = total(weights * raman_variance) / total(raman) ** 2 / 2
+    noise = np.sqrt(total(weights * elastic_variance) / total(elastic) ** 2 + raman_noise)
     usable &= (total(elastic) > 0) & np.isfinite(noise + total(assumed))
     return Signals(
         alive,
@@ -84,14 +83,6 @@ def prepare(arrays: list[Floats], height: Floats, widest: int, fixed: tuple[Bool
         room(np.zeros(usable.shape, np.int64), usable),
         widest,
     )
-
-
-class Backscatter(NamedTuple):
-    """Of particles, unsmoothed; its variance from the elastic signal, and that borrowed from the transmission."""
-
-    value: Floats
-    variance: Floats
-    borrowed: Floats
 
 
 def backscatter(signals: Signals, depth: Floats, depth_variance: Floats) -> Backscatter:
@@ -116,12 +107,13 @@ def linearised(signals: Signals, depth: Floats, particles: Backscatter, half: In
     usable, guide, expected = signals.usable, smooth(particles.value, half), np.exp(-depth)
     known = TYPICAL_RATIO * signals.path
     # The guide has noise; within a dense cell the depth is not linear; a gap may hold a cloud.
-    doubt = known**2 * particles.variance + (known * guide) ** 4 / 16
+    doubt = known**2 * particles.variance + ((known * guide) ** 2 / 4) ** 2
     return Model(
         np.where(usable, depth + 1 - signals.raman / expected, np.nan),
         np.where(usable, signals.raman_variance / expected**2 + SIGNAL_FLOOR**2, 1),
         guide,
-        smooth_variance(particles.variance, half) + particles.borrowed,
+        half,
+        particles,
         np.where(usable, doubt, np.logical_or.accumulate(usable, axis=-1)),
         np.where(usable, signals.calibration_noise * signals.molecular, 1e-12),
         signals.path,

@@ -5,6 +5,8 @@ it gives the transmission, and what the Raman signal lacks beyond that is the ov
 corrects the elastic signal until its Klett solution equals the Raman one, converges to the same function.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.interpolate import CubicSpline
 
@@ -12,7 +14,7 @@ from .compiled import Booleans, Floats
 from .guide import least_risk_windows
 from .integration import integral
 from .raman import depth_and_inverse, expansion
-from .smoothing import room, smooth, smooth_variance
+from .smoothing import smooth, smooth_variance
 
 # Each turn leaves a tenth or less of the error in the two wavelengths' differing transmission.
 TURNS = 4
@@ -20,6 +22,8 @@ TURNS = 4
 SMOOTHING = 0.2
 # It fades to 1 while the range grows by this share.
 FADING = 0.5
+# An error in the air's density profile mimics this much overlap.
+AIR_DOUBT = 0.003
 
 
 def overlap(
@@ -43,9 +47,7 @@ def overlap(
         inside = window & np.isfinite(values)
         return np.where(inside, values, 0).sum(-1, keepdims=True) / inside.sum(-1, keepdims=True)
 
-    inverse = np.where(
-        raman > 10 * raman_sigma, 1 / raman, depth_and_inverse(raman, expansion(raman, raman_sigma, step))[1]
-    )
+    inverse = depth_and_inverse(raman, expansion(raman, raman_sigma, step))[1]
     difference = np.zeros(raman.shape)
     for _ in range(TURNS):
         ratio = elastic * inverse * np.exp(difference)
@@ -69,26 +71,54 @@ def overlap(
     return np.where(known, function, np.nan), np.where(known, np.sqrt(variance), np.nan)
 
 
-def without_noise(function: Floats, variance: Floats) -> tuple[Floats, Floats]:
-    """One complete profile, smoothed where it allows: its noise would pass for extinction in every corrected signal."""
-    reach = (SMOOTHING * np.arange(function.size)).astype(np.int64)
-    limit = np.minimum(room(np.zeros(function.size, np.int64), np.isfinite(function)), reach)
+class MeanFunction(NamedTuple):
+    function: Floats
+    random: Floats
+    systematic: Floats
+
+    @property
+    def doubt(self) -> Floats:
+        return np.sqrt(self.random**2 + self.systematic**2 + AIR_DOUBT**2)
+
+
+def mean_function(functions: Floats, sigma: Floats, systematic: Floats) -> MeanFunction:
+    """One function fit for use from the estimates (rows), of which at least one starts in the first cell.
+
+    It is smoothed, and fades to 1 above the last cell in which it differs from 1 by twice its doubt: its noise would
+    pass for extinction in every signal that it corrects.
+    """
+    known = np.isfinite(functions + sigma)
+    # Above its window an estimate says 1.
+    functions, sigma = np.where(known, functions, 1), np.where(known, sigma, AIR_DOUBT)
+    systematic = np.where(known, systematic, 0)
+    # Each estimate has one weight, from its error at the knee. Weights that changed with height would leave steps.
+    knee = (known & (functions > 0.8)).argmax(-1, keepdims=True)
+    errors = np.take_along_axis(MeanFunction(functions, sigma, systematic).doubt, knee, -1)
+    weights = np.logical_or.accumulate(known, -1) / errors**2
+    weights /= weights.sum(0)
+    mean = (weights * functions).sum(0)
+    spread = np.maximum((weights * ((functions - mean) ** 2 - sigma**2)).sum(0), 0)
+    function, variance = _without_noise(mean, (weights**2 * sigma**2).sum(0))
+    result = MeanFunction(function, np.sqrt(variance + spread * (weights**2).sum(0)), (weights * systematic).sum(0))
+
+    last = np.flatnonzero(np.abs(function - 1) > 2 * result.doubt).max(initial=0) + 1
+    fade = np.clip((np.arange(function.size) - last) / (FADING * last), 0, 1)
+    return result._replace(function=1 + (function - 1) * (1 + np.cos(np.pi * fade)) / 2)
+
+
+def _without_noise(function: Floats, variance: Floats) -> tuple[Floats, Floats]:
+    index = np.arange(function.size)
+    limit = np.minimum(SMOOTHING * index, index[::-1]).astype(np.int64)
     half = least_risk_windows(function, variance, limit, int(limit.max()))
     # Windows that change abruptly would leave steps.
     half = np.minimum(np.rint(smooth(half.astype(np.float64), limit)).astype(np.int64), limit)
     return smooth(function, half), smooth_variance(variance, half)
 
 
-def refined(edges: Floats, means: Floats, parts: int) -> tuple[Floats, Floats]:
-    """Ranges and values of a smooth curve that has these means between the edges, `parts` points a cell."""
-    area = CubicSpline(edges, np.append(0, np.cumsum(means * np.diff(edges))))
-    ranges = edges[0] + (np.arange(means.size * parts) + 0.5) * (edges[1] - edges[0]) / parts
-    return ranges, area(ranges, 1)
-
-
-def completed(function: Floats, doubt: Floats) -> Floats:
-    """The function, fading to 1 above the last cell in which it differs from 1 by twice the `doubt`."""
-    differs = np.flatnonzero(np.abs(function - 1) > 2 * doubt)
-    last = differs[-1] + 1 if differs.size else 1
-    fade = np.clip((np.arange(function.size) - last) / (FADING * last), 0, 1)
-    return 1 + (function - 1) * (1 + np.cos(np.pi * fade)) / 2
+def refined(centres: Floats, means: Floats, parts: int) -> tuple[Floats, Floats]:
+    """Ranges and values, `parts` points a cell, of a smooth curve that has these means in the cells and ends level."""
+    step = centres[1] - centres[0]
+    edges = np.append(centres, centres[-1] + step) - step / 2
+    area = CubicSpline(edges, np.append(0, np.cumsum(means * step)))
+    ranges = edges[0] + (np.arange(means.size * parts) + 0.5) * step / parts
+    return ranges, np.where(ranges > edges[-2], means[-1], np.maximum(area(ranges, 1), 0))

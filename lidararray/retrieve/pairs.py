@@ -115,7 +115,8 @@ class Side:
             # A guided profile's errors are about half its lidar ratio's, which further smoothing does not lower.
             guided = self.get("extinction_estimator") == Estimator.GUIDED
             sigma = matching.smoothed_sigma(sigma, own, half, 0.5 * guided, np.where(guided, 1, 3))
-        return Profile(smooth(value, half), sigma, smooth(terms, half), matching.reached(own, half))
+        terms = smooth(terms, half) if terms.size else terms
+        return Profile(smooth(value, half), sigma, terms, matching.reached(own, half))
 
 
 def stored(layout: Layout, name: str, profile: Profile) -> Fields:

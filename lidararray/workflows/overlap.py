@@ -22,11 +22,10 @@ from ..variables.flags import NOT_AEROSOL, Status
 # Without a span: the last days that have a result. The overlap changes whenever the lidar is aligned.
 RECENT = np.timedelta64(30, "D")
 MOST_SLOTS = 24
-# An error of the air's density profile mimics this much overlap.
-AIR_DOUBT = 0.003
 # No real overlap exceeds 1 by more, nor is a function of use whose knee is more uncertain.
 HIGHEST, MOST_DOUBT = 1.3, 0.15
 POINTS_A_CELL = 4
+COLUMNS = ("overlap", "overlap_uncertainty", "overlap_systematic_uncertainty")
 
 
 def derive_overlap(
@@ -122,42 +121,18 @@ def _without_overlap(text: str) -> str:
 
 
 def _combined(estimates: xr.Dataset, ranges: np.ndarray) -> xr.Dataset:
-    values, sigma, systematic = (
-        estimates[f"overlap{end}"].values for end in ("", "_uncertainty", "_systematic_uncertainty")
+    lowest = int(np.isfinite(estimates["overlap"].values).any(0).argmax())
+    mean, ranges = (
+        raman_overlap.mean_function(*(estimates[name].values[:, lowest:] for name in COLUMNS)),
+        ranges[lowest:],
     )
-    known = np.isfinite(values + sigma)
-    lowest = int(known.any(0).argmax())
-    # One weight a slot: weights that changed with height would leave steps. Above its window a slot says 1.
-    error = np.nanmedian(
-        np.hypot(sigma, systematic)[:, : max(np.argmax(np.nanmax(np.nan_to_num(values), 0) > 0.9), lowest) + 8], axis=1
-    )
-    weights = np.nan_to_num(1 / (error**2 + AIR_DOUBT**2))[:, None] * np.logical_or.accumulate(known, axis=1)
-    weights = weights[:, lowest:] / weights[:, lowest:].sum(0)
-    values, sigma, systematic = (
-        np.where(known, a, fill)[:, lowest:] for a, fill in ((values, 1), (sigma, AIR_DOUBT), (systematic, 0))
-    )
-    mean, variance = (weights * values).sum(0), (weights**2 * sigma**2).sum(0)
-    spread = np.maximum((weights * (values - mean) ** 2).sum(0) - (weights * sigma**2).sum(0), 0)
-    function, variance = raman_overlap.without_noise(mean, variance)
-    random = np.sqrt(variance + spread * (weights**2).sum(0))
-    systematic = (weights * systematic).sum(0)
-    doubt = np.sqrt(random**2 + systematic**2 + AIR_DOUBT**2)
-    function = raman_overlap.completed(function, doubt)
-    _check(function, doubt, ranges[lowest:])
-
-    step, cells = ranges[1] - ranges[0], min(np.flatnonzero(function != 1).max(initial=0) + 4, function.size)
-    centres = ranges[lowest:][:cells]
-    fine, curve = raman_overlap.refined(
-        np.append(centres, centres[-1] + step) - step / 2, function[:cells], POINTS_A_CELL
-    )
-    curve[-POINTS_A_CELL:] = function[cells - 1]
-    table = {
-        "overlap": np.maximum(curve, 0),
-        "overlap_uncertainty": np.interp(fine, centres, random[:cells]),
-        "overlap_systematic_uncertainty": np.interp(fine, centres, systematic[:cells]),
-    }
+    _check(mean.function, mean.doubt, ranges)
+    # The table ends a few cells above the last that is not 1.
+    cells = min(np.flatnonzero(mean.function != 1).max(initial=0) + 4, ranges.size)
+    fine, curve = raman_overlap.refined(ranges[:cells], mean.function[:cells], POINTS_A_CELL)
+    columns = (curve, np.interp(fine, ranges, mean.random), np.interp(fine, ranges, mean.systematic))
     coords = {"range": ("range", fine, {"units": "m", "long_name": "distance from the lidar"})}
-    return describe(xr.Dataset({name: ("range", column) for name, column in table.items()}, coords))
+    return describe(xr.Dataset({name: ("range", one) for name, one in zip(COLUMNS, columns, strict=True)}, coords))
 
 
 def _check(function: np.ndarray, doubt: np.ndarray, ranges: np.ndarray) -> None:
