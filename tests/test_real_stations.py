@@ -78,7 +78,7 @@ def test_pilar_has_klett_products_from_its_analog_channels(ran, product):
     layer, above = (
         profile.backscatter.sel(altitude=slice(*heights)).mean() for heights in ((3000, 3500), (4300, 5300))
     )
-    assert layer > 3e-7
+    assert layer > 5 * profile.backscatter_uncertainty.sel(altitude=slice(3000, 3500)).mean()
     assert abs(above) < layer / 3
 
 

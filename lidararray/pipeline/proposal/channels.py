@@ -35,6 +35,8 @@ class Findings:
         # An id that recurs in another set-up keeps what the first, larger one showed.
         for trace in traces:
             self.traces.setdefault(trace.recorder.id, trace)
+        if len({trace.shots.size for trace in traces}) > 1 or not traces[0].shots.size:
+            return [light]
         if len(traces) == 2 and not self._compare(*traces):
             return [each for part in light.channels for each in self.examine(raw, replace(light, channels=(part,)))]
         counting = traces[-1]
@@ -99,7 +101,7 @@ class Findings:
         others = [found.nanoseconds for found, _ in self.dead_times.values()]
         assumed = float(np.median(others)) if others else UNKNOWN_DEAD_TIME_NS
         # No counter records more than the inverse of its dead time.
-        fastest = float(np.nan_to_num(np.percentile(np.nan_to_num(self.traces[name].level), 99.5)))
+        fastest = float(np.percentile(np.r_[0, np.nan_to_num(self.traces[name].level).ravel()], 99.5))
         remark = "assumed: that of the other channels" if others else "assumed: a usual value; please measure it"
         if fastest * assumed > 900:
             assumed, remark = 0.0, f"assumed: it records {fastest:.0f} MHz, so it is fast or already corrected"

@@ -59,7 +59,9 @@ def _surveyed(one: Candidate, station: Table, channels: dict[str, Table]) -> Can
         "channels": {name: table.values for name, table in channels.items()},
         "signals": {"light": {"channels": one.light.channels, "full_overlap_m": 0}},
     }
-    return replace(one, survey=survey(one.raw, Settings.model_validate(settings), "light"))
+    return replace(
+        one, survey=survey(one.raw, Settings.model_validate(settings), "light", nitrogen=one.is_nitrogen_line)
+    )
 
 
 def propose(raw: list[xr.Dataset]) -> str:

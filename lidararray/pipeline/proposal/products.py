@@ -71,7 +71,7 @@ def product_tables(
             (elastic, raman)
             for elastic in ranked
             for raman, line in named.items()
-            if line.is_nitrogen_line_of(signals[elastic])
+            if line.is_nitrogen_line_of(signals[elastic].wavelength)
             and (line.light.telescope == "near") == (signals[elastic].light.telescope == "near")
             and any(line.light in setup and signals[elastic].light in setup for setup in setups)
         ]

@@ -46,9 +46,10 @@ class Trace:
     @classmethod
     def of(cls, raw: xr.Dataset, channel_id: str) -> "Trace":
         recorder = Recorder.of(raw, channel_id, Channel(dead_time_ns=0))
-        count = raw.sizes["time"]
+        fired = np.flatnonzero(recorder.shots(raw) > 0)
+        count = fired.size
         first = 2 * np.unique(np.linspace(0, max(count // 2 - 1, 0), MAX_PROFILES // 2).astype(np.int64))
-        rows = np.stack([first, first + 1], axis=1).ravel()[:count]
+        rows = fired[np.stack([first, first + 1], axis=1).ravel()[:count]]
         scale, limit = (values[rows, None] for values in recorder.scale_and_limit(raw))
         level = raw.variables["raw_signal"].values[rows, recorder.index, : recorder.bins] * scale
         background = finite_mean(level[:, -max(int(FAR_SHARE * recorder.bins), 1) :])

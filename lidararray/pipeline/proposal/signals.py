@@ -59,8 +59,12 @@ class Candidate:
             return abs(emitted - self.wavelength) < 0.6
         return self.detection == "calibrated" or any(abs(self.wavelength - line) < 0.6 for line in LASER_LINES)
 
-    def is_nitrogen_line_of(self, elastic: "Candidate") -> bool:
-        return abs(self.wavelength - 1 / (1 / elastic.wavelength - NITROGEN_SHIFT)) < 1.5
+    def is_nitrogen_line_of(self, laser: float) -> bool:
+        return abs(self.wavelength - 1 / (1 / laser - NITROGEN_SHIFT)) < 1.5
+
+    @property
+    def is_nitrogen_line(self) -> bool:
+        return any(self.is_nitrogen_line_of(line) for line in LASER_LINES) and not self.is_elastic
 
 
 def with_telescopes(candidates: list[Candidate]) -> list[Candidate]:
@@ -93,10 +97,14 @@ def _full_overlap(table: Table, one: Candidate, others: list[Candidate]) -> None
     full, remark = one.survey.full_overlap, "estimate: where the signal stops rising; the true range may be longer"
     for other in others:
         # Aerosol moves the elastic signal's peak, and hardly that of the Raman signal.
-        if other.is_nitrogen_line_of(one) and other.light.telescope == one.light.telescope and other.raw is one.raw:
+        if (
+            other.is_nitrogen_line_of(one.wavelength)
+            and other.light.telescope == one.light.telescope
+            and other.raw is one.raw
+        ):
             raman = other.survey.full_overlap
             if full and raman and NEARER < raman / full < 1 / NEARER:
-                full, remark = raman, "estimate: where the Raman signal stops rising; the true range may be longer"
+                full, remark = raman, "estimate: where the Raman signal falls steadily; the true range may be longer"
     if full is None:
         table.suggest("full_overlap_m", 500, "too little signal to estimate it")
     else:

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from ...kernels.compiled import Floats
 from ...kernels.noise import finite_mean
 from ...preprocess import bin_profiles
+from ...preprocess.clean_air import molecular_shape
 from ...preprocess.overlap import first_peak
 from ...station.settings import Settings
 from .sample import runs
@@ -14,6 +16,8 @@ from .sample import runs
 LOW_M, NEAR_M, FAR_M = (300, 800), (1500, 2500), (4000, 7000)
 # The signal-to-noise ratio of one cell from which a peak can be told.
 CLEAR = 10.0
+# Extinction is given this multiple of the peak's range to settle, if it reaches this much out and back, in 1/m.
+SETTLING, LEAST_DIMMING = 1.8, 1e-4
 
 
 @dataclass(frozen=True)
@@ -25,7 +29,18 @@ class Survey:
     far_ratio: float = np.nan
 
 
-def survey(raw: xr.Dataset, settings: Settings, name: str) -> Survey:
+def _settled(transmission: Floats, ranges: Floats, peak: float) -> float:
+    """Where the extinction of a Raman signal has stopped growing: a last percent of overlap would still lower it."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        dimming = np.log(transmission[:-2] / transmission[2:]) / (ranges[2:] - ranges[:-2])
+    searched = np.flatnonzero((ranges[1:-1] >= peak) & (ranges[1:-1] <= SETTLING * peak) & np.isfinite(dimming))
+    level = np.median(dimming[searched[searched.size // 2 :]]) if searched.size else 0.0
+    if level < LEAST_DIMMING:
+        return peak
+    return float(ranges[1:-1][searched[np.argmax(dimming[searched] >= 0.9 * level)]])
+
+
+def survey(raw: xr.Dataset, settings: Settings, name: str, *, nitrogen: bool) -> Survey:
     if not raw.sizes["time"]:
         return Survey()
     binned, groups = bin_profiles(raw, settings, [name]), runs(raw)
@@ -46,5 +61,9 @@ def survey(raw: xr.Dataset, settings: Settings, name: str) -> Survey:
     judged = near if (near > CLEAR).any() else low / 3
     clearest = np.flatnonzero((judged >= np.median(judged)) & (judged > CLEAR))
     peaks = [first_peak(signal[run], ranges) for run in clearest]
+    if nitrogen:
+        wavelength, station = binned.wavelengths[name], settings.station.altitude_m
+        clean = molecular_shape(ranges, binned.cosine, station, wavelength, None)[0] * ranges**2
+        peaks = [_settled(signal[run] / clean, ranges, peak) for run, peak in zip(clearest, peaks, strict=True)]
     full = float(np.ceil(np.quantile(peaks, 0.3) / 10) * 10) if peaks else None
     return Survey(full, float(near.max()), float(far.max()))
