@@ -1,6 +1,6 @@
 """The factor and the C retrieval of LAS (Sect. 3.3–3.7) on arrays of (profiles, cells)."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -176,8 +176,11 @@ def factor_error(problem: Problem) -> Floats:
     return error / problem.factor(problem.ratio.value)
 
 
-def noise(problem: Problem, solution: Solution, calibration: Floats) -> Solution:
-    """The random uncertainty. `calibration` is the relative random error of the factor or the constant."""
+def noise(problem: Problem, solution: Solution, calibration: Floats) -> tuple[Solution, Solution]:
+    """The random uncertainty: the part that differs from cell to cell, and the part that neighbours share.
+
+    `calibration` is the relative random error of the factor or the constant.
+    """
     ratio, sides, clouds = problem.ratio, problem.sides, problem.clouds
     shared = {"calibration": Change(calibration=1 + calibration), "background": Change(ratio=ratio.common)}
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -197,16 +200,17 @@ def noise(problem: Problem, solution: Solution, calibration: Floats) -> Solution
         seeds = np.nan_to_num(rate * direct / growth) ** 2
         upwards = np.arange(problem.height.size) >= problem.start
         summed = np.where(upwards, np.cumsum(seeds * upwards, -1), np.cumsum((seeds * ~upwards)[:, ::-1], -1)[:, ::-1])
-        backscatter = np.hypot(direct, total * growth * np.sqrt((summed - seeds).clip(0)))
+        carried = total * growth * np.sqrt((summed - seeds).clip(0))
 
         integral = clouds.sum(clouds.take(solution.backscatter))
         in_cloud = np.abs(solution.cloud_lidar_ratio) * np.sqrt(clouds.sum(clouds.take(direct) ** 2)) / integral
     lidar_ratio = np.abs(problem.on_cells(solution.cloud_lidar_ratio, problem.lidar_ratio))
-    own = Solution(backscatter, backscatter * lidar_ratio, np.zeros(len(clouds)), in_cloud)
-    return quadrature([own, *changes(problem, solution, shared).values()])
+    none = np.zeros(len(clouds))
+    parts = [Solution(carried, carried * lidar_ratio, none, none), *changes(problem, solution, shared).values()]
+    return Solution(direct, direct * lidar_ratio, none, in_cloud), quadrature(parts)
 
 
-def quadrature(parts: list[Solution]) -> Solution:
+def quadrature(parts: Iterable[Solution]) -> Solution:
     """Independent errors together."""
     return Solution(*(np.sqrt(sum(values**2 for values in field)) for field in zip(*parts, strict=True)))
 

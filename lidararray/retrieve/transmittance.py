@@ -151,7 +151,8 @@ def single_clouds(beam: Beam, clouds: Clouds, keys: Transmittance) -> dict[str, 
         doubt = 1 + beam.clean_air_tolerance
         sources["reference_value"] = Change(calibration=doubt, below=doubt)
         solution = layered.solve(problem)
-        systematic = layered.quadrature(list(layered.changes(problem, solution, sources).values()))
-        results = [solution, layered.noise(problem, solution, layered.factor_error(problem)), systematic]
-        single = single & ~(solution.cloud_lidar_ratio - 2 * results[1].cloud_lidar_ratio > MAX_CLOUD_LIDAR_RATIO)
+        systematic = layered.quadrature(layered.changes(problem, solution, sources).values())
+        random = layered.quadrature(layered.noise(problem, solution, layered.factor_error(problem)))
+        results = [solution, random, systematic]
+        single = single & ~(solution.cloud_lidar_ratio - 2 * random.cloud_lidar_ratio > MAX_CLOUD_LIDAR_RATIO)
     return found.table(results, own, found.methods(single, single & np.isfinite(results[0].cloud_depth)), keys)

@@ -161,6 +161,8 @@ class Layered(ColumnKeys, ForwardKeys):
     """Aerosol and cloud layers set by an analyst, in place of the detectors'."""
     layers_from: str | None = None
     """Another product, usually of another wavelength, whose layers serve here."""
+    window_m: float = Field(0, ge=0, le=20_000)
+    """The window over which the result is smoothed, never across a cloud's edge. 0 leaves it as it is."""
     between_layers: Literal["aerosol", "clean"] = "aerosol"
     """Outside the layers, particles attenuate with `lidar_ratio_sr`, or not at all (LAS Eqs. 15 and 32)."""
     convergence: Literal["integral", "punctual"] = "integral"

@@ -32,17 +32,18 @@ def simulated(folder, made, **changes):
     return folder
 
 
-def real(folder, raw, copies=(), products=None, **tables):
-    """An archive with the station file that `init` writes, and these tables on top."""
+def real(folder, raw, copies=(), **tables):
+    """An archive with the station file that `init` writes, but for these tables."""
     lidararray.init(folder, raw)
     for path in copies:
         shutil.copy(path, folder)
-    station = tomlkit.parse((folder / "station.toml").read_text(encoding="utf-8")).unwrap() | tables
-    if products is not None:
-        station["products"] = products
-    (folder / "station.toml").write_text(tomlkit.dumps(station), encoding="utf-8")
+    rewrite(folder, **tables)
     update(folder, raw)
-    return folder
+
+
+def rewrite(folder, **tables):
+    station = tomlkit.parse((folder / "station.toml").read_text(encoding="utf-8")).unwrap()
+    (folder / "station.toml").write_text(tomlkit.dumps(station | tables), encoding="utf-8")
 
 
 def group(folder, name):

@@ -1,3 +1,5 @@
+import shutil
+
 import numpy as np
 import pytest
 
@@ -6,7 +8,7 @@ from lidararray.simulate import boundary_layer, cirrus, water_cloud
 from lidararray.variables.calibrated import CloudMethod, Retrieval
 from lidararray.variables.flags import Status
 from tests.archives import update
-from tests.pipeline.las_stations import DAY, HALF_HOUR, group, layer_mean, real, simulated, simulation, slot
+from tests.pipeline.las_stations import DAY, HALF_HOUR, group, layer_mean, real, rewrite, simulated, simulation, slot
 from tests.reference_data import CLOUD_FILES
 
 LALINET_STATION = """
@@ -64,14 +66,20 @@ def test_the_lalinet_aerosol_and_cloud_in_a_layered_product(lalinet):
     assert product.cloud_optical_depth.values[:2, 0] == pytest.approx(0.200, abs=0.015)
 
 
-def test_the_manaus_cirrus(data, tmp_path):
+def test_the_manaus_cirrus_with_and_without_its_sounding(data, tmp_path):
     folder = data / "real" / "licel_manaus_20120616_night_cirrus"
-    real(tmp_path, folder / "signals", [folder / "sonde_data.txt"], {}, atmosphere={"files": ["sonde_data.txt"]})
-    clouds = group(tmp_path, "clouds")
-    # An independent calculation, from the elastic and the Raman signal (the README of the test data).
-    assert clouds.optical_depth.sum("layer").values == pytest.approx([0.19, 0.18, 0.13, 0.10], abs=0.03)
-    assert (clouds.multiple_scattering_factor == 1).all()
-    assert clouds.cloud_top.max() > 15_100
+    real(tmp_path, folder / "signals", products={})
+    without = group(tmp_path, "clouds")
+    shutil.copy(folder / "sonde_data.txt", tmp_path)
+    rewrite(tmp_path, atmosphere={"files": ["sonde_data.txt"]})
+    update(tmp_path, products="clouds")
+    sounded = group(tmp_path, "clouds")
+    for clouds in (without, sounded):
+        # An independent calculation, from the elastic and the Raman signal (the README of the test data).
+        assert clouds.optical_depth.sum("layer").values == pytest.approx([0.19, 0.18, 0.13, 0.10], abs=0.03)
+        assert (clouds.multiple_scattering_factor == 1).all()
+        assert clouds.cloud_top.max() > 15_100
+    assert (without.optical_depth_systematic_uncertainty > sounded.optical_depth_systematic_uncertainty)[:, 0].all()
 
 
 ETA = 0.7

@@ -66,15 +66,16 @@ def test_a_depth_that_no_lidar_ratio_reaches_is_refused_and_only_its_day_falls_d
     archive = shutil.copytree(station[0], tmp_path / "archive")
     (archive / "photometer" / "simulated.lev20").rename(archive / "photometer" / "renamed.lev20")
     assert due(archive) == {}
-    (archive / "photometer" / "more.lev20").write_text(table(15))
+    (archive / "photometer" / "more.lev20").write_text(table(1.5))
     (archive / "photometer" / "empty.lev20").write_text("")
-    assert due(archive)["klett_532"] == 1
+    assert due(archive)["klett_532"] == ["2024-06-16"]
+    (archive / "photometer" / "renamed.lev20").unlink()
     with pytest.warns(UserWarning, match="empty.lev20"):
         lidararray.process(archive, products="klett_532", workers=0)
     product = group(archive, "klett_532")
     assert product.status.values.tolist() == [0, 0, 0, 0, Status.OPTICAL_DEPTH_OUT_OF_REACH, 0]
     assert product.backscatter[4].isnull().all()
-    assert product.photometer_optical_depth[4] > 2
+    assert product.photometer_optical_depth[4] == 1.5
 
 
 def test_sao_paulo_s_lidar_ratio_owns_up_to_the_extrapolation(data, tmp_path):
@@ -84,7 +85,7 @@ def test_sao_paulo_s_lidar_ratio_owns_up_to_the_extrapolation(data, tmp_path):
         "certain": klett(lidar_ratio_from="photometer", extrapolation_tolerance=0),
         "steep": klett(lidar_ratio_from="photometer", scale_height_m=1000),
     }
-    real(tmp_path, folder / "signals", folder.glob("*.lev20"), products, photometer={"files": ["*.lev20"]})
+    real(tmp_path, folder / "signals", folder.glob("*.lev20"), products=products, photometer={"files": ["*.lev20"]})
     usual, certain, steep = (group(tmp_path, name) for name in products)
     assert (usual.lidar_ratio_source == LidarRatioSource.PHOTOMETER).all()
     # An independent Klett solution has 0.51 at 50 sr and 0.65 at 80 sr (the README of the test data).

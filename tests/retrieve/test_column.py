@@ -85,8 +85,11 @@ def test_the_stated_noise_is_that_of_many_draws(method, wavelength, counts):
         made = retrieve.raman(elastic, raman, gas, extinction=method, **options)
         column = retrieve.optical_depth(made, elastic=elastic, raman=raman, air=gas)
     assert column.optical_depth.count() >= 115
-    assert column.optical_depth.mean() == pytest.approx(DEPTH, rel=0.02)
-    assert 0.75 < column.optical_depth_uncertainty.mean() / column.optical_depth.std() < 1.4
+    # Windows that widen with height move some extinction across the aerosol's sharp top.
+    assert column.optical_depth.mean() == pytest.approx(DEPTH, rel=0.035 if method == "weighted" else 0.005)
+    # Guided extinction is quieter than the slope that the estimate is made for.
+    most = 2.5 if method == "guided" else 1.3
+    assert 0.75 < column.optical_depth_uncertainty.mean() / column.optical_depth.std() < most
     assert column.lidar_constant.mean() == pytest.approx(CONSTANT, rel=0.015)
     assert 0.75 < column.lidar_constant_uncertainty.mean() / column.lidar_constant.std() < 2.5
 

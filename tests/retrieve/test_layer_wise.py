@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from lidararray.retrieve.beam import Beam
+from lidararray.retrieve.layer_product import layer_product
 from lidararray.retrieve.layer_wise import Aerosol, Constant, LayerWise
 from lidararray.retrieve.transmittance import Clouds, single_clouds
 from lidararray.station.las import Layered, Transmittance
@@ -23,7 +24,7 @@ def sky(aerosol=HAZE, cloud=(0, 0, 0), wavelength=532.0, **options):
 
 def solved(beam, clouds, reference=(np.nan, np.nan), constant=CONSTANT, lidar_ratio=50.0, **keys):
     ones = np.ones(beam.signal.sizes["time"])
-    return LayerWise(
+    retrieval = LayerWise(
         beam,
         Aerosol(lidar_ratio, 0.1),
         clouds,
@@ -31,7 +32,8 @@ def solved(beam, clouds, reference=(np.nan, np.nan), constant=CONSTANT, lidar_ra
         Constant(ones * constant, 0 * ones, 0.02 * ones),
         Layered(method="layered", elastic="532", **keys),
         Transmittance(),
-    ).dataset()
+    )
+    return layer_product(retrieval)
 
 
 @pytest.mark.parametrize("convergence", ["integral", "punctual"])
@@ -87,6 +89,15 @@ def test_random_uncertainties_are_those_of_many_draws(reference):
         assert single[name].count() > 290
         assert single[name].mean() == pytest.approx(true, rel=0.01)
         assert single[f"{name}_uncertainty"].mean() == pytest.approx(single[name].std().item(), rel=0.2)
+
+
+def test_smoothing_lowers_the_noise_as_stated_and_keeps_the_cloud_out():
+    beam, clouds = sky(cloud=(6000, 6600, 0.3), draws=200, counts=500)
+    sharp, smooth = (solved(beam, clouds, (2400, 4800), window_m=window).isel(altitude=[85, 96]) for window in (0, 600))
+    assert smooth.backscatter_resolution[0, 0] == pytest.approx(60 * np.sqrt(2 * 5 * 6))
+    assert smooth.backscatter[:, 0].std() < 0.45 * sharp.backscatter[:, 0].std()
+    assert smooth.backscatter_uncertainty[:, 0].mean() == pytest.approx(smooth.backscatter[:, 0].std().item(), rel=0.2)
+    assert np.abs(smooth.backscatter.mean("time")).max() < 2e-8
 
 
 def test_the_lidar_ratio_s_term_is_the_error_of_a_wrong_one():

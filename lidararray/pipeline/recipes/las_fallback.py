@@ -50,7 +50,7 @@ def _with_fallback(scene: "Scene", make: Callable[["Scene"], xr.Dataset], keys: 
     beam, nothing = Beam(sky.signal, scene.air(keys.elastic)), np.full(len(status), np.nan)
     ratio, tolerance = (beam.rows(values.variable) for values in assumed(scene, keys, facts))
     shared = keys.model_dump(include={*ColumnKeys.model_fields, *ForwardKeys.model_fields})
-    own = Layered(method="layered", elastic=keys.elastic, **shared)
+    own = Layered(method="layered", elastic=keys.elastic, window_m=keys.window_m or 0, **shared)
     constant = slot_constant(scene, keys.elastic, sky.signal)
     aerosol = Aerosol(ratio, np.nan_to_num(tolerance / ratio))
     retrieval = LayerWise(beam, aerosol, sky.clouds, (nothing, nothing), constant, own, scene.settings.transmittance)

@@ -10,6 +10,7 @@ from ...detect.cloud_layers import cloud_layers
 from ...detect.layers import aerosol_layers
 from ...kernels.compiled import Booleans, Floats
 from ...retrieve.beam import Beam
+from ...retrieve.layer_product import layer_product
 from ...retrieve.layer_wise import Aerosol, Constant, LayerWise
 from ...retrieve.reference import find_reference
 from ...retrieve.transmittance import Clouds
@@ -133,8 +134,8 @@ def _layered(
     if source:
         base, top = _found_layers(scene, scene.group(source))
     elif set_layers is None:
-        first = retrieval(plain, keys.model_copy(update={"between_layers": "aerosol"}))
-        base, top = _found_layers(scene, first.dataset().drop_dims("layer").assign(cloud_flag=first.cloud_flag()))
+        first = retrieval(plain, keys.model_copy(update={"between_layers": "aerosol", "window_m": 0}))
+        base, top = _found_layers(scene, layer_product(first, budget=False).drop_dims("layer"))
     listed = [*keys.layer_lidar_ratios_sr, *[keys.lidar_ratio_sr] * MAX_LAYERS]
     stated = [*(layer.lidar_ratio_sr for layer in set_aerosol), *[None] * MAX_LAYERS]
     ratios = _table(scene, [own or usual for own, usual in zip(stated, listed, strict=False)])
@@ -156,7 +157,7 @@ def _found_layers(scene: "Scene", product: xr.Dataset) -> tuple[Floats, Floats]:
 
 def finished(scene: "Scene", keys: Layered, sky: Sky, retrieval: LayerWise) -> xr.Dataset:
     """The retrieval with its column, the constant that it found or used, and the facts of its own profiles."""
-    product = retrieval.dataset().assign(cloud_flag=retrieval.cloud_flag())
+    product = layer_product(retrieval)
     added = dict(column(scene, keys, product, sky.signal).data_vars.variables)
     forward = product.variables["retrieval"] == Retrieval.LIDAR_CONSTANT
     added |= {name: used.where(forward, added[name]) for name, used in retrieval.constant.variables().items()}
