@@ -33,6 +33,7 @@ class Product:
             raise InputError("Layers need at least 8 altitudes that ascend in equal steps. Regrid the product.")
         self.step = float(steps.mean())
         self.shape = (dataset["backscatter"].size // len(self.altitude), len(self.altitude))
+        self._profiles: dict[str, Profiles] = {}
         self.measures_lidar_ratio = self.has("lidar_ratio") and "raman_wavelength" in dataset.attrs
 
     def has(self, name: str) -> bool:
@@ -60,6 +61,11 @@ class Product:
         return np.nan_to_num(self.values(name, 0)).astype(int)
 
     def profiles(self, name: str) -> Profiles:
+        if name not in self._profiles:
+            self._profiles[name] = self._usable(name)
+        return self._profiles[name]
+
+    def _usable(self, name: str) -> Profiles:
         own_flag = name == "backscatter" and self.has("backscatter_quality_flag")
         quality = self._flag("backscatter_quality_flag" if own_flag else "quality_flag")
         unusable = (quality & UNUSABLE) | (self._flag("cloud_flag") & NOT_AEROSOL)
@@ -70,6 +76,8 @@ class Product:
 
     def mean(self, name: str, layers: Spans, weight: Floats | None = None) -> Estimate:
         """The mean and both uncertainties, if at least half of a layer's weight is usable."""
+        if not self.has(name):
+            return (np.full(len(layers), np.nan),) * 3
         values, noise = map(layers.take, self.profiles(name))
         whole = np.ones(len(values)) if weight is None else weight
         with np.errstate(invalid="ignore", divide="ignore"):

@@ -16,6 +16,8 @@ DISTINCT = 0.01
 JUMP_EVERYWHERE, JUMP_SOMEWHERE = 1.3, 2.0
 FLAT = 1.25
 LONGEST_PAUSE_SECONDS = 1200.0
+# Beside a total channel, only its lasting tells a new gain from a calibration.
+LONGEST_RUN_SECONDS = 6 * 3600.0
 BANDS_M = (300.0, 700.0, 1200.0, 2000.0, 3200.0, 5000.0, 8000.0)
 
 
@@ -47,7 +49,7 @@ class Pair(NamedTuple):
             return logarithm, np.maximum(error, 1e-4), np.where(seen, other.sum(axis=1) / known.sum(axis=1), np.nan)
 
 
-def find_runs(pair: Pair, seconds: Floats) -> Integers:
+def find_runs(pair: Pair, seconds: Floats, *, parallel: bool) -> Integers:
     """Which profiles looked through a calibrator at ±45°.
 
     There both channels get half the light, whatever the sky. So a run is a stretch in which the ratio is the same at
@@ -61,11 +63,15 @@ def find_runs(pair: Pair, seconds: Floats) -> Integers:
     change, change_error = np.diff(ratio, axis=0), np.hypot(error[1:], error[:-1])
     dimming = np.diff(np.log(other), axis=0)
     pause = np.diff(seconds) > LONGEST_PAUSE_SECONDS
-    comparable = (np.isfinite(change).sum(axis=1) >= 2) & ~pause & (_spread(dimming, change_error) < np.log(1.7))
+    adjacent = (np.isfinite(change).sum(axis=1) >= 2) & (_spread(dimming, change_error) < np.log(1.7))
+    # Over a pause the sky may change too, but no dust depolarises evenly up into the highest band.
+    comparable = np.where(pause, np.isfinite(change[:, -4:]).all(axis=1), adjacent)
     up, down = (
         comparable
         & (np.fmin.reduce(sign * change + 2 * change_error, axis=1) > np.log(JUMP_EVERYWHERE))
         & (np.fmax.reduce(sign * change - 3 * change_error, axis=1) > np.log(JUMP_SOMEWHERE))
+        # A parallel signal that does not drop shows a change of the cross channel's gain instead.
+        & ((np.fmin.reduce(sign * dimming, axis=1) < np.log(0.85)) | (not parallel))
         for sign in (1, -1)
     )
     stretch = np.concatenate([[0], np.cumsum(up | down | pause)])
@@ -73,10 +79,11 @@ def find_runs(pair: Pair, seconds: Floats) -> Integers:
     is_run = np.zeros(stretch[-1] + 1, bool)
     is_run[stretch[1:][up]] = is_run[stretch[:-1][down]] = True
     is_run &= np.bincount(stretch, flat) > 0.5 * np.bincount(stretch)
-    # A change of one channel's gain also jumps, but alike at all heights, and it lasts.
-    is_run &= np.bincount(stretch, np.gradient(seconds)) < EVENT_SECONDS * 2
+    is_run &= parallel | (np.bincount(stretch[1:], np.diff(seconds) * ~pause, len(is_run)) < LONGEST_RUN_SECONDS)
     rows = np.flatnonzero(is_run[stretch])
-    level, level_error, _ = pair.ratio(BANDS_M[1], BANDS_M[-2])
+    if not len(rows):
+        return found
+    level, level_error, _ = pair.ratio(BANDS_M[1], BANDS_M[-3])
     for event in np.split(rows, np.flatnonzero(np.diff(seconds[rows]) > EVENT_SECONDS) + 1):
         # Which position is which cannot be told, and their geometric mean does not care.
         found[event] = np.where(

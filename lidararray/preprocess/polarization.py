@@ -3,46 +3,19 @@
 Each channel receives gain · β · (G + a·H), with a = (1 − δ)/(1 + δ) and δ the volume depolarisation.
 """
 
-from collections.abc import Hashable
-
 import numpy as np
 import xarray as xr
 
 from ..kernels.gain_ratio import Pair
 from ..station.polarization import PolarizationKeys
-from ..variables.flags import SOURCES, Quality
+from ..variables.flags import Quality
+from .frame import Array, Frame, weighted_terms
 
-Number = float | xr.Variable
-Terms = dict[str, xr.Variable]
 # Between the Cabannes line alone (0.004) and the whole rotational spectrum (0.015).
 MOLECULAR_DEPOLARIZATION, MOLECULAR_TOLERANCE = 0.009, 0.005
 
 
-def terms_of(dataset: xr.Dataset, name: str) -> Terms:
-    """A variable's systematic terms by source."""
-    terms = dataset.variables.get(f"{name}_systematic_terms")
-    if terms is None:
-        return {}
-    return {str(source): terms.isel(source=i) for i, source in enumerate(dataset.variables["source"].values)}
-
-
-def weighted_terms(*parts: tuple[Number, Terms]) -> Terms:
-    """The terms of a weighted sum. One source moves all parts together."""
-    total: Terms = {}
-    for weight, terms in parts:
-        for source, term in terms.items():
-            total[source] = total[source] + term * weight if source in total else term * weight
-    return total
-
-
-def stacked_terms(name: str, terms: Terms, like: xr.Variable) -> dict[Hashable, xr.Variable]:
-    """The stored form of systematic terms, with its coordinate."""
-    sources = [source for source in SOURCES if source in terms]
-    stack = xr.Variable.concat([terms[source].set_dims(like.sizes) for source in sources], "source")
-    return {f"{name}_systematic_terms": stack, "source": xr.Variable("source", np.array(sources))}
-
-
-def _weights(keys: PolarizationKeys, gain_ratio: Number, h_cross: float) -> tuple[Number, float]:
+def _weights(keys: PolarizationKeys, gain_ratio: Array, h_cross: float) -> tuple[Array, float]:
     """Of the cross and the other signal, in a sum that has the other signal's unit."""
     g_cross, (g_other, h_other) = keys.cross_gh[0], keys.other_gh
     scale = (g_other + h_other) / (h_cross * g_other - h_other * g_cross)
@@ -62,32 +35,41 @@ def total_signal(
         return other
     molecular = MOLECULAR_DEPOLARIZATION if keys.molecular_depolarization is None else keys.molecular_depolarization
     alone = (g_other + h_other) / (g_other + h_other * (1 - molecular) / (1 + molecular))
-    known = gain_ratio.notnull()
-    cross_weight, other_weight = _weights(keys, gain_ratio, keys.cross_gh[1])
-    other_weight_or_alone = known * other_weight + ~known * alone
+    frame = Frame(other.variables["signal"])
+    gain, error = frame.array(gain_ratio), frame.array(gain_error)
+    known = np.isfinite(gain)
+    cross_weight, other_weight = _weights(keys, gain, keys.cross_gh[1])
+    other_weight_or_alone = np.where(known, other_weight, alone)
 
-    def from_cross(variable: xr.Variable, weight: Number = cross_weight) -> xr.Variable:
-        return (variable * weight).where(known, 0.0)
+    def parts(name: str) -> tuple[Array, Array]:
+        return frame.get(other, name) * other_weight_or_alone, np.where(known, frame.get(cross, name) * cross_weight, 0)
 
-    x, p = cross.variables, other.variables
-    total = p["signal"] * other_weight_or_alone + from_cross(x["signal"])
-    changed: dict[Hashable, xr.Variable] = {"signal": total}
-    for name in ("signal_uncertainty", "background_uncertainty"):
-        if name in x and name in p:
-            changed[name] = ((p[name] * other_weight_or_alone) ** 2 + from_cross(x[name]) ** 2) ** 0.5
-    if "quality_flag" in x and "quality_flag" in p:
-        assumed = (~known * int(Quality.ASSUMED_GAIN_RATIO)).astype(np.int16)
-        changed["quality_flag"] = p["quality_flag"] | x["quality_flag"] * known | assumed
-    if "signal_systematic_terms" in p:
-        crossed = {source: from_cross(term) for source, term in terms_of(cross, "signal").items()}
-        terms = weighted_terms((other_weight_or_alone, terms_of(other, "signal")), (1.0, crossed))
-        terms["gain_ratio"] = from_cross(x["signal"], -cross_weight * gain_error / (1 + gain_error))
-        off_cross, off_other = _weights(keys, gain_ratio, keys.cross_gh[1] + keys.cross_talk_tolerance)
-        terms["cross_talk"] = (p["signal"] * off_other + x["signal"] * off_cross - total).where(known, 0.0)
-        changed |= stacked_terms("signal", terms, total)
-    result = other.drop_vars(["signal_systematic_terms", "source"], errors="ignore").assign(changed)
-    overlaps = [part.attrs.get("full_overlap_altitude") for part in (cross, other)]
-    return result.assign_attrs(full_overlap_altitude=max(overlaps)) if None not in overlaps else result  # type: ignore[type-var]
+    from_other, from_cross = parts("signal")
+    total = from_other + from_cross
+    shared = set(cross) & set(other)
+    changed = {
+        name: np.hypot(*parts(name)) for name in ("signal_uncertainty", "background_uncertainty") if name in shared
+    }
+    if "quality_flag" in shared:
+        flag = np.where(known, frame.get(cross, "quality_flag"), np.int16(Quality.ASSUMED_GAIN_RATIO))
+        changed["quality_flag"] = frame.get(other, "quality_flag") | flag
+    result = other.drop_dims("source", errors="ignore")
+    result = result.assign({name: frame.variable(values) for name, values in (changed | {"signal": total}).items()})
+    if "signal_systematic_terms" in other:
+        terms = weighted_terms(
+            (other_weight_or_alone, frame.terms(other, "signal")),
+            (np.where(known, cross_weight, 0), frame.terms(cross, "signal")),
+        )
+        off_cross, off_other = _weights(keys, gain, keys.cross_gh[1] + keys.cross_talk_tolerance)
+        off = frame.get(other, "signal") * off_other + frame.get(cross, "signal") * off_cross
+        terms["cross_talk"] = np.where(known, off - total, 0)
+        terms["gain_ratio"] = np.where(known, -from_cross * error / (1 + error), 0)
+        result = result.assign(frame.stacked("signal", terms, total))
+    if all("full_overlap_altitude" in part.attrs for part in (cross, other)):
+        result.attrs = other.attrs | {
+            "full_overlap_altitude": max(cross.full_overlap_altitude, other.full_overlap_altitude)
+        }
+    return result
 
 
 def as_pair(cross: xr.Dataset, other: xr.Dataset) -> Pair:

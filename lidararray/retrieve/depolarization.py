@@ -1,21 +1,13 @@
 """Volume and particle linear depolarisation (D'Amico et al., Single Calculus Chain: new products, Eqs. 1–3)."""
 
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from ..errors import InputError
-from ..preprocess.polarization import (
-    MOLECULAR_DEPOLARIZATION,
-    MOLECULAR_TOLERANCE,
-    Number,
-    Terms,
-    stacked_terms,
-    terms_of,
-    weighted_terms,
-)
+from ..preprocess.frame import Array, Frame, Terms, weighted_terms
+from ..preprocess.polarization import MOLECULAR_DEPOLARIZATION, MOLECULAR_TOLERANCE
 from ..variables import describe
 from ..variables.flags import Quality
 
@@ -33,34 +25,41 @@ def _signal(signal: xr.Dataset | xr.DataArray) -> xr.Dataset:
     return signal
 
 
-def _aligned(*parts: Any) -> None:
-    try:
-        xr.align(*(part for part in parts if isinstance(part, xr.Dataset | xr.DataArray)), join="exact", copy=False)
-    except ValueError as error:
-        raise InputError("Depolarisation needs all its inputs on the same times and altitudes.") from error
+def _coordinates(*parts: xr.Dataset | xr.DataArray | float) -> dict[Hashable, xr.Variable]:
+    """Of all parts together, which must agree."""
+    found: dict[Hashable, xr.Variable] = {}
+    sizes: dict[Hashable, int] = {}
+    for part in parts:
+        if not isinstance(part, xr.Dataset | xr.DataArray):
+            continue
+        own = {name: variable for name, variable in part.coords.variables.items() if "source" not in variable.dims}
+        for dim, size in part.sizes.items():
+            differs = dim in found and dim in own and not found[dim].equals(own[dim])
+            if dim != "source" and (sizes.setdefault(dim, size) != size or differs):
+                raise InputError(f"Depolarisation needs its inputs on the same times and altitudes, but {dim} differs.")
+        found = own | found
+    return found
 
 
-def _plain(value: float | xr.DataArray) -> Number:
-    return value.variable if isinstance(value, xr.DataArray) else value
+def _noise(frame: Frame, signal: xr.Dataset) -> Array:
+    parts = [frame.get(signal, name) for name in ("signal_uncertainty", "background_uncertainty") if name in signal]
+    return None if not parts else parts[0] if len(parts) == 1 else np.hypot(*parts)
 
 
-def _noise(signal: xr.Dataset) -> xr.Variable | None:
-    parts = [signal.variables[name] for name in ("signal_uncertainty", "background_uncertainty") if name in signal]
-    return None if not parts else parts[0] if len(parts) == 1 else (parts[0] ** 2 + parts[1] ** 2) ** 0.5
+def _strong(frame: Frame, signal: xr.Dataset) -> Array:
+    noise = _noise(frame, signal)
+    return frame.get(signal, "signal") > (0 if noise is None else LEAST_SIGNAL_TO_NOISE * noise)
 
 
-def _without_sources(dataset: xr.Dataset) -> xr.Dataset:
-    return dataset.drop_dims("source", errors="ignore")
-
-
-def _result(name: str, value: xr.Variable, noise: xr.Variable | None, terms: Terms) -> dict[Hashable, xr.Variable]:
-    known = value * 0
-    result: dict[Hashable, xr.Variable] = {name: value}
-    result[f"{name}_uncertainty"] = known + (np.nan if noise is None else noise)
-    result |= stacked_terms(name, terms, value)
-    stack = result[f"{name}_systematic_terms"] = result[f"{name}_systematic_terms"] + known
-    result[f"{name}_systematic_uncertainty"] = known + (stack**2).sum("source", skipna=True) ** 0.5
-    return result
+def _result(frame: Frame, name: str, value: Array, noise: Array, terms: Terms) -> dict[Hashable, xr.Variable]:
+    budget = frame.stacked(name, terms, value)
+    return budget | {
+        name: frame.variable(value),
+        f"{name}_uncertainty": frame.variable(value * 0 + (np.nan if noise is None else noise)),
+        f"{name}_systematic_uncertainty": frame.variable(
+            np.sqrt((budget[f"{name}_systematic_terms"].data ** 2).sum(0))
+        ),
+    }
 
 
 def volume_depolarization(
@@ -88,16 +87,16 @@ def volume_depolarization(
     if not isinstance(gain_ratio, xr.DataArray) and not gain_ratio > 0:
         raise InputError(f"gain_ratio is {gain_ratio}, but it must be positive.")
     cross, other = _signal(cross), _signal(given)
-    _aligned(_without_sources(cross), _without_sources(other), gain_ratio, gain_ratio_tolerance)
+    coords = _coordinates(cross, other, gain_ratio, gain_ratio_tolerance)
+    frame = Frame(cross.variables["signal"], other.variables["signal"], gain_ratio, gain_ratio_tolerance)
     (g_r, h_r), (g_t, h_t) = cross_gh, other_gh or ((1.0, 1.0) if total is None else (1.0, 0.0))
 
-    cross_noise, other_noise = _noise(cross), _noise(other)
-    light = other.variables["signal"]
-    light = light.where(light > (0 if other_noise is None else LEAST_SIGNAL_TO_NOISE * other_noise))
-    per_cross = calibration_k / (light * _plain(gain_ratio))
-    apparent = cross.variables["signal"] * per_cross
+    cross_noise, other_noise = _noise(frame, cross), _noise(frame, other)
+    light = np.where(_strong(frame, other), frame.get(other, "signal"), np.nan)
+    per_cross = calibration_k / (light * frame.array(gain_ratio))
+    apparent = frame.get(cross, "signal") * per_cross
     denominator = (g_r - h_r) - apparent * (g_t - h_t)
-    denominator = denominator.where(denominator > 0)
+    denominator = np.where(denominator > 0, denominator, np.nan)
     value = (apparent * (g_t + h_t) - (g_r + h_r)) / denominator
 
     slope = ((g_t + h_t) + value * (g_t - h_t)) / denominator
@@ -105,25 +104,24 @@ def volume_depolarization(
     noise = None
     if cross_noise is not None and other_noise is not None:
         noise = ((by_cross * cross_noise) ** 2 + (by_other * other_noise) ** 2) ** 0.5
-    terms = weighted_terms((by_cross, terms_of(cross, "signal")), (by_other, terms_of(other, "signal")))
-    tolerance = _plain(gain_ratio_tolerance)
+    terms = weighted_terms((by_cross, frame.terms(cross, "signal")), (by_other, frame.terms(other, "signal")))
+    tolerance = frame.array(gain_ratio_tolerance)
     terms["gain_ratio"] = -slope * apparent * (tolerance / (1 + tolerance))
     terms["cross_talk"] = (value - 1) / denominator * cross_talk_tolerance
-    result = xr.Dataset(_result("volume_depolarization", value, noise, terms), _without_sources(other).coords)
-    return describe(result)
+    return describe(xr.Dataset(_result(frame, "volume_depolarization", value, noise, terms), coords))
 
 
 def delivered_depolarization(
     ratio: xr.Dataset, total: xr.Dataset, gain_ratio_tolerance: float, cross_talk_tolerance: float
 ) -> xr.Dataset:
     """An instrument's own volume depolarisation, where its total signal is strong enough to carry a ratio."""
-    value, noise = ratio.variables["signal"], _noise(total)
-    value = value.where(total.variables["signal"] > (0 if noise is None else LEAST_SIGNAL_TO_NOISE * noise))
+    frame = Frame(ratio.variables["signal"])
+    value = np.where(_strong(frame, total), frame.get(ratio, "signal"), np.nan)
     terms = {
         "gain_ratio": -value * (gain_ratio_tolerance / (1 + gain_ratio_tolerance)),
         "cross_talk": (value - 1) * (cross_talk_tolerance / 2),
     }
-    return xr.Dataset(_result("volume_depolarization", value, _noise(ratio), terms), _without_sources(total).coords)
+    return xr.Dataset(_result(frame, "volume_depolarization", value, _noise(frame, ratio), terms), _coordinates(total))
 
 
 def particle_depolarization(
@@ -145,22 +143,20 @@ def particle_depolarization(
     for dataset, needed in ((volume, name), (product, "backscatter"), (air, "molecular_backscatter")):
         if needed not in dataset:
             raise InputError(f'Particle depolarisation needs "{needed}", but got {list(dataset.data_vars)}.')
-    _aligned(*map(_without_sources, (volume, product, air)))
+    coords = _coordinates(volume, product, air)
+    frame = Frame(volume.variables[name], product.variables["backscatter"], air.variables["molecular_backscatter"])
     stated = molecular_depolarization is not None
     molecular = MOLECULAR_DEPOLARIZATION if molecular_depolarization is None else molecular_depolarization
 
-    delta, per_backscatter = volume.variables[name], 1 / air.variables["molecular_backscatter"]
-    ratio = 1 + product.variables["backscatter"] * per_backscatter
+    delta, per_backscatter = frame.get(volume, name), 1 / frame.get(air, "molecular_backscatter")
+    ratio = 1 + frame.get(product, "backscatter") * per_backscatter
     denominator = (1 + molecular) * ratio - (1 + delta)
-    ratio_noise, delta_noise = (
-        product.variables.get("backscatter_uncertainty"),
-        volume.variables.get(f"{name}_uncertainty"),
-    )
+    ratio_noise, delta_noise = frame.get(product, "backscatter_uncertainty"), frame.get(volume, f"{name}_uncertainty")
     few = (ratio < least_backscatter_ratio) | (denominator <= 0)
     if ratio_noise is not None:
         ratio_noise = ratio_noise * per_backscatter
         few = few | (denominator < LEAST_SIGNAL_TO_NOISE * ratio_noise)
-    denominator = denominator.where(~few)
+    denominator = np.where(few, np.nan, denominator)
     value = ((1 + molecular) * delta * ratio - (1 + delta) * molecular) / denominator
 
     by_delta = ((1 + molecular) * ratio - molecular + value) / denominator
@@ -169,10 +165,10 @@ def particle_depolarization(
     if ratio_noise is not None and delta_noise is not None:
         noise = ((by_delta * delta_noise) ** 2 + (by_ratio * ratio_noise) ** 2) ** 0.5
     terms = weighted_terms(
-        (by_delta, terms_of(volume, name)), (by_ratio * per_backscatter, terms_of(product, "backscatter"))
+        (by_delta, frame.terms(volume, name)), (by_ratio * per_backscatter, frame.terms(product, "backscatter"))
     )
     by_molecular = ((delta - value) * ratio - (1 + delta)) / denominator
     terms["molecular_depolarization"] = by_molecular * (STATED_MOLECULAR_TOLERANCE if stated else MOLECULAR_TOLERANCE)
-    result = _result("particle_depolarization", value, noise, terms)
-    result["quality_flag"] = (few * int(Quality.FEW_PARTICLES)).astype(np.int16)
-    return describe(xr.Dataset(result, {**_without_sources(product).coords, **_without_sources(volume).coords}))
+    result = _result(frame, "particle_depolarization", value, noise, terms)
+    result["quality_flag"] = frame.variable(few * np.int16(Quality.FEW_PARTICLES))
+    return describe(xr.Dataset(result, coords))

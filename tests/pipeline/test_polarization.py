@@ -6,7 +6,7 @@ import pytest
 
 import lidararray
 from lidararray.errors import StationError
-from lidararray.simulate import Lidar, Session, Simulation, boundary_layer, dust, water_cloud
+from lidararray.simulate import Drift, Lidar, Session, Simulation, boundary_layer, dust, water_cloud
 from lidararray.station.file import parse_station
 from lidararray.variables.flags import Quality, Status
 from lidararray.variables.scene import GainSource
@@ -54,6 +54,14 @@ def test_delta90_with_a_rotated_polariser(tmp_path, start, declared):
     expected = simulation.truth().gain_ratio.mean().item() * 1.02 / 0.99
     assert series.gain_ratio.values == pytest.approx(expected, rel=0.005)
     assert abs(np.log(series.gain_ratio_plus45.max() / expected)) > 0.05
+
+
+def test_a_run_on_its_own_is_found_and_a_new_gain_is_no_run(tmp_path):
+    lidar = IMPERFECT.changed("532s", gain=Drift(NIGHT, value=0.6, jumps={NIGHT + minutes(190): 3.0}))
+    plan = [*sessions(("plus45", 6), ("minus45", 6), declared=False), Session(NIGHT + minutes(180), 20)]
+    archive = processed(Simulation(lidar, [], plan), tmp_path)
+    assert list(measured(archive, "klett_532").profile_count.values) == [0, 20]
+    assert (measured(archive, "gain_ratio_532").gain_ratio_source == GainSource.DELTA90).all()
 
 
 def test_cross_and_total_from_plus45_alone(tmp_path):

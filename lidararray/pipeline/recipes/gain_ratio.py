@@ -58,7 +58,7 @@ def classify(scene: "Scene") -> Integers:
         pair = _pair(scene, keys) if sought and len(rows) > 1 else None
         if pair is not None:
             sky = kernels.Pair(pair[0][rows], pair[1][rows], pair[2][rows], pair[3][rows], pair.height)
-            found = kernels.find_runs(sky, _seconds(scene.profile_time[rows]))
+            found = kernels.find_runs(sky, _seconds(scene.profile_time[rows]), parallel=bool(keys.parallel))
             measurement[rows] = np.where(measurement[rows] == Measurement.SKY, found, measurement[rows])
     return measurement
 

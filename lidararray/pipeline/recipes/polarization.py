@@ -11,9 +11,10 @@ import xarray as xr
 from ...kernels.compiled import Integers
 from ...kernels.smoothing import half_width, resolution, smooth, smooth_variance
 from ...preprocess import polarization
+from ...preprocess.frame import Frame, Terms, weighted_terms
 from ...retrieve.depolarization import delivered_depolarization, particle_depolarization, volume_depolarization
 from ...station.settings import Settings
-from ...variables.flags import SOURCES, Status
+from ...variables.flags import Status
 from ...variables.scene import GainSource
 from ..recipe import Recipes
 from .averaging import as_averaged
@@ -103,50 +104,44 @@ def _with_depolarization(scene: "Scene", make: Callable[["Scene"], xr.Dataset], 
             least_backscatter_ratio=keys.least_backscatter_ratio,
         )
         added["quality_flag"] = product.variables["quality_flag"] | particle.variables["quality_flag"]
-    terms = {
-        str(key): polarization.terms_of(product, str(key)) for key in product if f"{key}_systematic_terms" in product
-    }
+    budgeted = {str(key): product for key in product if f"{key}_systematic_terms" in product}
     for key, result in found.items():
         value = result.variables[key]
         added |= {key + kind: result.variables[key + kind] for kind in ("", "_uncertainty", "_systematic_uncertainty")}
-        added[f"{key}_resolution"] = value * 0 + resolution(half) * step
-        if terms:
-            terms[key] = polarization.terms_of(result, key)
+        added[f"{key}_resolution"] = value.copy(data=value.values * 0 + resolution(half) * step)
+        if budgeted:
+            budgeted[key] = result
+    terms = {key: Frame(holder.variables[key]).terms(holder, key) for key, holder in budgeted.items()}
     if keys.parallel:
         added |= _without_cross(product, added["gain_ratio"].isnull(), terms)
     return _with_terms(product.assign(added), terms)
 
 
-def _without_cross(
-    product: xr.Dataset, ignored: xr.Variable, terms: dict[str, polarization.Terms]
-) -> dict[str, xr.Variable]:
+def _without_cross(product: xr.Dataset, ignored: xr.Variable, terms: dict[str, Terms]) -> dict[str, xr.Variable]:
     """Own up, in the budget, to the backscatter that is missed while no gain ratio is known."""
-    if not ignored.any() or "backscatter_systematic_uncertainty" not in product:
+    if not ignored.values.any():
         return {}
     # A Raman extinction does not depend on it; an extinction made from backscatter does.
     affected = ("lidar_ratio",) if "raman_wavelength" in product.attrs else ("extinction", "optical_depth")
     changed = {}
     for key in ("backscatter", *affected):
-        if f"{key}_systematic_uncertainty" in product:
-            term = product.variables[key] * ignored * UNSEEN_CROSS_SHARE * (-1 if key == "lidar_ratio" else 1)
-            total = product.variables[f"{key}_systematic_uncertainty"]
-            changed[f"{key}_systematic_uncertainty"] = (total**2 + term**2) ** 0.5
+        if (total := f"{key}_systematic_uncertainty") in product:
+            frame = Frame(product.variables[key])
+            term = frame.get(product, key) * frame.array(ignored) * UNSEEN_CROSS_SHARE
+            changed[total] = frame.variable(np.hypot(frame.get(product, total), term))
             if key in terms:
-                terms[key] = polarization.weighted_terms((1.0, terms[key]), (1.0, {"gain_ratio": term}))
+                terms[key] = weighted_terms((1, terms[key]), (-1 if key == "lidar_ratio" else 1, {"gain_ratio": term}))
     return changed
 
 
-def _with_terms(product: xr.Dataset, terms: dict[str, polarization.Terms]) -> xr.Dataset:
+def _with_terms(product: xr.Dataset, terms: dict[str, Terms]) -> xr.Dataset:
     """All budgets on one `source` dimension; a source that does not touch a quantity changes it by nothing."""
-    if not terms:
-        return product
-    sources = {source for budget in terms.values() for source in budget}
+    nothing = {source: 0.0 for budget in terms.values() for source in budget}
     stacked: dict[Hashable, xr.Variable] = {}
     for key, budget in terms.items():
         value = product.variables[key]
-        nothing = dict.fromkeys((source for source in SOURCES if source in sources), value * 0)
-        stacked |= polarization.stacked_terms(key, nothing | budget, value)
-    return product.drop_dims("source").assign(stacked)
+        stacked |= Frame(value).stacked(key, nothing | budget, value.values)
+    return product.drop_dims("source", errors="ignore").assign(stacked)
 
 
 def recipes(settings: Settings, earlier: Recipes) -> Recipes:
