@@ -101,7 +101,7 @@ FIELDS = {
     "atmospheric_molecular_calculation_source": _flag(
         (),
         "data source of the atmospheric molecular calculations",
-        "US_standard_atmosphere radiosounding ecmwf icon-iglo-12-13 gdas",
+        "US_standard_atmosphere radiosounding ecmwf icon-iglo-12-23 gdas",
     ),
     "earlinet_product_type": _flag((), "Earlinet product type", PRODUCT_TYPES, "i4", first=1),
     "scc_product_type": _flag((), "SCC product type", "experimental operational", first=1),

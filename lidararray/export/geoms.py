@@ -117,7 +117,9 @@ class GeomsWriter:
             names = {old: new for old, new in BORROWED[group].items() if old in dataset}
             block = block.assign(dataset[list(names)].reindex(time=block["time"]).rename(names).compute().data_vars)
         keys = [self._origin.keys(time) for time in block["time"].values]
-        return _quantities(block) | _times(block) | _methods(block, keys) | self._signal(block, keys)
+        return (
+            _layer_sums(block) | _quantities(block) | _times(block) | _methods(block, keys) | self._signal(block, keys)
+        )
 
     def _signal(self, block: xr.Dataset, keys: list[Keys | None]) -> dict[str, Array]:
         values = np.full((2, block.sizes["time"], block.sizes["altitude"]), np.nan)
@@ -174,6 +176,23 @@ def _quantities(block: xr.Dataset) -> dict[str, Array]:
             if theirs + suffix in FIELDS:
                 contents[theirs + suffix] = np.where(fit, values, np.nan)
     return contents
+
+
+def _layer_sums(block: xr.Dataset) -> dict[str, Array]:
+    """For a product that is not layered. A layer with unusable cells has a lidar ratio, but no optical depth."""
+    if not {"layer_base", "layer_top", "extinction"} <= set(block):
+        return {}
+    altitude = block["altitude"].values
+    inside = (altitude > _read(block, "layer_base")[..., None]) & (altitude < _read(block, "layer_top")[..., None])
+    fit = inside & (usable(block, "extinction") & usable(block, "backscatter"))[:, None]
+    extinction, backscatter = (
+        np.where(fit, _read(block, name)[:, None], 0).sum(-1) for name in ("extinction", "backscatter")
+    )
+    whole = inside.any(-1) & (fit == inside).all(-1)
+    return {
+        "AEROSOL.LIDAR.RATIO": extinction / np.where(backscatter > 0, backscatter, np.nan),
+        "AEROSOL.OPTICAL.DEPTH": np.where(whole, extinction * (altitude[1] - altitude[0]), np.nan),
+    }
 
 
 def _times(block: xr.Dataset) -> dict[str, Array]:

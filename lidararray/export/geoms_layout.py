@@ -22,7 +22,7 @@ UNITS = {
     "%": ("0.01;1", 0, 99_999),
     "1": ("1.0;1", -9e30, 9e30),
 }
-NO_COUNTERPART = "lidararray has no such value; always missing"
+NO_COUNTERPART = "lidararray stores no such value; always missing"
 
 
 class Field(NamedTuple):

@@ -110,7 +110,7 @@ def _cf_files(parts: list[Selection], format: str, out: Path, split: str | None)
     by_product = not is_named or (format == "netcdf" and len(parts) > 1)
     files: dict[Path, list[Selection]] = {}
     for piece in (piece for part in parts for piece in part.split(split)):
-        name = "_".join(filter(None, (stem, by_product and piece.name, piece.label))) + ending
+        name = "_".join(filter(None, (stem, piece.name if by_product else "", piece.label))) + ending
         files.setdefault((out.parent if is_named else out) / name, []).append(piece)
     for path, pieces in files.items():
         with replacing(path, pieces[0].mark if by_product else None) as partial:

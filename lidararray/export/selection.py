@@ -9,7 +9,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ..analysis.quantities import INTENSIVE
-from ..archive.products import store_name
+from ..archive.products import LAYOUT_KEY, store_name
+from ..errors import InputError, choices
 from ..pipeline.opened import Archive
 from ..pipeline.selection import day_range
 from ..variables.flags import UNUSABLE, Cloud, Quality, Status
@@ -31,10 +32,11 @@ class Selection:
 
     @classmethod
     def of(cls, archive: Archive, name: str, start: Any, end: Any) -> "Selection":
-        attrs = archive.product(name).attrs
+        if name not in archive.groups:
+            raise InputError(f'{archive.url} has no product "{name}". {choices(name, archive.groups, "Groups")}')
         url = f"{archive.url}/{store_name(archive.variant)}/{name}"
         dataset = xr.open_zarr(url, chunks=None, consolidated=True, zarr_format=3)
-        dataset.attrs = attrs
+        dataset.attrs.pop(LAYOUT_KEY)
         day_range(start, end)
         first, last = (_moment(value) for value in (start, end))
         if last is not None and np.datetime_data(last.dtype)[0] in "YMD":

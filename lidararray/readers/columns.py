@@ -14,12 +14,13 @@ from .text import quoted
 
 MAX_ROWS = 3_000_000
 MAX_COLUMNS = 2000
+MAX_CELLS = 12_000_000
 MAX_LINE = 100_000
 MAX_PREAMBLE = 500
 MISSING_NUMBERS = (-999, -999.9, -999.99, -9999, -9999.9, -99999, -32768)
 
 _NUMBER = re.compile(r"[-+]?(?=[.,]?\d)(?:\d{1,3}(?: \d{3})+)?[\d.,']*(?:[eEdD][-+]?\d+)?")
-_STAMP = re.compile(r"\d+[-/.:]\d+[-/.:\dTZ +]*")
+_STAMP = re.compile(r"\d+[-/.:]\d[-/.:\dTZ +]*")
 _MISSING = re.compile(r"|[-+]?nan|n/?a|null|none|missing|-+|/+|\*+|#[a-z/0]+[!?]?", re.IGNORECASE)
 _RULER = re.compile(r"[-=_*~`#%|:;,\"\s+]*|```\w*")
 _UNIT = re.compile(
@@ -128,6 +129,8 @@ def parse_table(text: str, file: str, keep: Callable[[str], object] | None = Non
     names, start = _header(rows[:MAX_PREAMBLE], separator, [cells for cells in samples if len(cells) == width])
     width = len(names) or width
     kept = [i for i in range(width) if not (keep and names) or keep(names[i])]
+    if len(kept) * len(rows) > MAX_CELLS:
+        raise ReadError(f"{file}: a table may have {MAX_CELLS:,} cells at most. Split it, by year say.")
     columns: list[list[str]] = [[] for _ in kept]
     lines = []
     for number, line in rows[start:]:
@@ -218,7 +221,7 @@ def _names(line: str, separator: str | None, used: int, width: int) -> list[str]
     """A line as one name for each column. Headers are often separated otherwise than their values."""
     line = line.lstrip("#%! ")
     attempts = [_split(line, separator)] if separator else []
-    line = line.strip(" \t,;").replace('"', "")
+    line = re.sub(r"\s{3,}", lambda gap: "\t" if "\t" in gap[0] else "  ", line.replace('"', "").strip(" \t,;"))
     attempts += [re.split(pattern, line) for pattern in (r"\s*\t\s*", r"\s*[,;]\s*", r"\s{2,}", r"\s+(?![\[(\s])")]
     fitting = [
         names + [""] * (width - len(names))

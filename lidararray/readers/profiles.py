@@ -36,7 +36,8 @@ def read_profiles(
     b-file, and Raman's before Klett's unless `method` chooses. Files on one grid keep it; others are brought to an
     even one, or to `altitude`. `attrs["problems"]` names the files that were skipped.
     """
-    profiles, problems = [], []
+    profiles: list[Profile] = []
+    problems: list[str] = []
     # A later version of a file sorts after the earlier one, and is to win.
     for path in sorted(map(Path, find_files(paths)), key=lambda path: path.name, reverse=True):
         try:

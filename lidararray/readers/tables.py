@@ -49,7 +49,7 @@ def read_overlap(
     filled = [i for i, cells in enumerate(table.cells) if any(cells)]
     axis = _axis(table, RANGE_NAMES)
     first = table.numbers(axis)
-    has_range = len(filled) > 1 and _is_monotonic(first) and np.nanmax(first) > 1.5
+    has_range = len(filled) > 1 and _is_monotonic(first) and (first > 1.5).any()
     if step is not None and not has_range and not _named(table, RANGE_NAMES):
         estimates = np.array([table.numbers(i) for i in ([table.column(column)] if column is not None else filled)])
         counts = np.isfinite(estimates).sum(0)

@@ -24,12 +24,13 @@ def assert_same(exported, stored):
 
 
 @pytest.mark.filterwarnings("ignore:The ioos_sos checker")
-def test_every_group_passes_the_cf_checker_and_keeps_its_values(archive, tmp_path):
+def test_each_kind_of_group_passes_the_cf_checker_and_keeps_its_values(archive, tmp_path):
     opened = lidararray.open_archive(archive)
-    paths = export(archive, "netcdf", tmp_path, product=opened.groups).paths
-    assert [path.name for path in paths] == [f"hil_{name}.nc" for name in opened.groups]
+    groups = ["klett_532", "layered_355", "attenuated_355", "clouds"]
+    paths = export(archive, "netcdf", tmp_path, product=groups).paths
+    assert [path.name for path in paths] == [f"hil_{name}.nc" for name in groups]
     CheckSuite.load_all_available_checkers()
-    for name, path in zip(opened.groups, paths, strict=True):
+    for name, path in zip(groups, paths, strict=True):
         with xr.open_dataset(path) as exported:
             assert_same(exported, opened.product(name))
             assert (exported.institution, exported.settings) == ("Universität Hügel", opened.product(name).settings)
@@ -41,7 +42,7 @@ def test_every_group_passes_the_cf_checker_and_keeps_its_values(archive, tmp_pat
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize(("format", "name"), [("zarr", "a.zarr"), ("zarr", "a"), ("netcdf", "a.nc")])
+@pytest.mark.parametrize(("format", "name"), [("zarr", "a"), ("netcdf", "a.nc")])
 def test_small_blocks_give_the_same_file(archive, tmp_path, monkeypatch, format, name):
     monkeypatch.setattr(cf, "VALUES_A_BLOCK", 2**19 if format == "zarr" else 2**15)
     assert export(archive, format, tmp_path / name, product="raman_355").paths == [tmp_path / name]

@@ -68,18 +68,21 @@ def test_all_that_the_real_files_of_a_kind_share_is_there(exported, data, source
 
 
 def test_flags_and_units_mean_what_they_mean_in_the_real_files(exported, data):
-    # The database gives the calibration value, a ratio, a backscatter's unit; ELDA's own files say "1", as ours do.
-    compared = set()
-    for pattern in ("*brc*b0355*", "*brc*e0355*", "*hpb*"):
-        with netCDF4.Dataset(next((data / "reference/earlinet_db_products").glob(pattern))) as real:
-            for ours in ("klett_532/*", "raman_355/*e0355*"):
-                with netCDF4.Dataset(next(exported[0].glob(ours))) as file:
-                    for name in (file.variables.keys() & real.variables.keys()) - {"backscatter_calibration_value"}:
-                        keys = {"flag_values", "flag_masks", "flag_meanings", "units", "_FillValue"}
-                        for key in keys & set(real[name].ncattrs()) & set(file[name].ncattrs()):
-                            np.testing.assert_array_equal(file[name].getncattr(key), real[name].getncattr(key), name)
-                            compared.add(name)
-    assert len(compared) > 30
+    def meanings(paths):
+        found = set()
+        for path in paths:
+            with netCDF4.Dataset(path) as file:
+                found |= {
+                    (name, key, str(np.asarray(value).tolist()))
+                    for name, variable in file.variables.items()
+                    for key, value in variable.__dict__.items()
+                    if key in ("flag_values", "flag_masks", "flag_meanings", "units", "_FillValue")
+                }
+        return found
+
+    ours = meanings(exported[0].glob("*/*202407010000*"))
+    assert len(ours) > 100
+    assert not ours - meanings(data.glob("reference/*_products/*"))
 
 
 @pytest.mark.parametrize(

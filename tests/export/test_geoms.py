@@ -67,6 +67,9 @@ def test_values(archive, exported, stored, product):
     np.testing.assert_allclose(read(file, "CLOUD.BOTTOM.HEIGHT")[:, 0], [np.nan, np.nan, 11_340], atol=200)
     assert np.isfinite(read(file, "CLOUD.OPTICAL.DEPTH")[2, 0])
     assert np.isfinite(read(file, "AEROSOL.LAYER.TOP.HEIGHT")[:, 0]).all()
+    # The default lidar ratio, and the dust: 8e-5 1/m at 532 nm over 2 km, retrieved with a ratio near its own.
+    np.testing.assert_allclose(read(file, "AEROSOL.LIDAR.RATIO")[:, :2], 50, rtol=0.11)
+    np.testing.assert_allclose(read(file, "AEROSOL.OPTICAL.DEPTH")[:, 1], 0.16, atol=0.04)
 
 
 def test_by_default_a_file_holds_a_day(archive, tmp_path):

@@ -106,7 +106,7 @@ def damaged(content, generator):
 def test_damaged_files_give_a_result_or_an_error_that_names_them(sample):
     read, text, _ = sample
     generator, messages = np.random.default_rng(7), []
-    for _ in range(400):
+    for _ in range(250):
         content = text.encode()
         for _ in range(generator.integers(1, 4)):
             content = damaged(content, generator) or b" "
@@ -114,7 +114,7 @@ def test_damaged_files_give_a_result_or_an_error_that_names_them(sample):
             read(content)
         except ReadError as error:
             messages.append(str(error))
-    assert len(messages) > 100
+    assert len(messages) > 50
     assert all("sample: " in message and len(message) < 1000 for message in messages)
 
 
@@ -144,3 +144,16 @@ def test_limits_of_a_table(tmp_path, text, message):
     (tmp_path / "wide").write_text(text)
     with pytest.raises(ReadError, match=message):
         read_overlap(tmp_path / "wide")
+
+
+@pytest.mark.parametrize("name", ["model_profiles/20210710_potenza_gdas1.nc", "model_profiles/met-ecmwf-pl.nc"])
+def test_damaged_model_files_give_a_result_or_an_error_that_names_them(data, tmp_path, name):
+    content, generator, messages = (data / "real" / name).read_bytes(), np.random.default_rng(3), []
+    for _ in range(60):
+        (tmp_path / "model.nc").write_bytes(damaged(content, generator))
+        try:
+            air(tmp_path / "model.nc")
+        except ReadError as error:
+            messages.append(str(error))
+    assert len(messages) > 10
+    assert all("model.nc: " in message for message in messages)

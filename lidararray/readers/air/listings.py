@@ -7,9 +7,10 @@ import numpy as np
 from ...errors import ReadError
 from ...kernels.hydrostatics import geometric_altitude
 from ...variables.air import AtmosphereSource
+from .. import limits
 from ..dates import MONTHS, moment
 from ..text import quoted
-from .profile import ZERO_CELSIUS, AirProfile, Place
+from .profile import MAX_PROFILES, ZERO_CELSIUS, AirProfile, Place
 
 _TITLE = re.compile(r"(\d\d) ?(?:Z|UTC) (\d\d?) ([a-z]{3}) (\d{4})", re.IGNORECASE)
 _OBSERVED = re.compile(r"Observation time: *(\d\d)(\d\d)(\d\d)/(\d\d)(\d\d)", re.IGNORECASE)
@@ -62,6 +63,7 @@ def read_wyoming(text: str, file: str, place: Place) -> list[AirProfile]:
             listing = False
         elif listing and re.match(r"\s*[-\d]*\d", line) and not re.search(r"[A-Za-z]{3}", line):
             raise ReadError(f"{file}: line {number} is no level of the sounding: {quoted(line)}. Fetch the file again.")
+    limits.check(file, "launches", len(launches), MAX_PROFILES)
     if not launches:
         raise ReadError(f"{file}: this Wyoming listing holds no levels. Fetch it again.")
     if len(launches) > 1 and any(time is None for time, _ in launches):
@@ -110,6 +112,7 @@ def read_gdas(text: str, file: str, place: Place) -> list[AirProfile]:
             except ValueError:
                 raise ReadError(f"{file}: line {number} is no level: {quoted(line)}. Fetch the file again.") from None
             profiles[-1][1].append((pressure, height, temperature))
+    limits.check(file, "profiles", len(profiles), MAX_PROFILES)
     return [_profile(time, levels, place, AtmosphereSource.MODEL) for time, levels in profiles]
 
 

@@ -9,9 +9,8 @@ from .. import limits
 from ..auxiliary import seconds, values
 from ..netcdf import NetCdf
 from ..tables import TO_METRES
-from .profile import REACH, TO_PASCAL, ZERO_CELSIUS, AirProfile, Place
+from .profile import MAX_PROFILES, REACH, TO_PASCAL, ZERO_CELSIUS, AirProfile, Place
 
-MAX_PROFILES = 200_000
 MAX_DEGREES = 2.0
 # Each quantity's CF standard name, then its other common names.
 NAMES = {

@@ -11,6 +11,7 @@ from ...variables.air import AtmosphereSource
 
 # A profile must start no higher than this above the station, and reach at least this high above it.
 REACH = 2000.0
+MAX_PROFILES = 200_000
 TO_PASCAL = {"pa": 1.0, "hpa": 100.0, "mb": 100.0, "mbar": 100.0, "millibar": 100.0, "millibars": 100.0, "kpa": 1000.0}
 ZERO_CELSIUS = 273.15
 
@@ -105,7 +106,7 @@ class AirProfile:
 
 
 def possible_pressure(altitude: Array, pressure: Array) -> np.ndarray:
-    """Within 8 % of the standard pressure at sea level, and wider aloft, where the polar winter halves it."""
+    """Within the records around the standard pressure at sea level, and wider aloft, where the polar winter halves it."""
     usual = hydrostatics.standard(np.clip(altitude, -1500, 150_000))[0]
-    margin = np.exp(0.08 + np.clip(altitude, 0, 150_000) / 30_000)
+    margin = np.exp(0.15 + np.clip(altitude, 0, 150_000) / 30_000)
     return (pressure > usual / margin) & (pressure < usual * margin)

@@ -10,12 +10,15 @@ from ...errors import ReadError
 from ...kernels import hydrostatics
 from ...kernels.hydrostatics import Array
 from ...station.surroundings import Columns
+from .. import limits
 from ..columns import Table, parse_table, words
 from ..dates import is_date, lacks_clock, read_times
 from ..tables import HEIGHT_NAMES, TO_METRES, above_ground, stated_unit
-from .profile import TO_PASCAL, ZERO_CELSIUS, AirProfile, Place, possible_pressure
+from .profile import MAX_PROFILES, TO_PASCAL, ZERO_CELSIUS, AirProfile, Place, possible_pressure
 
 KEYS = "[atmosphere.columns] of the station file"
+# Seconds between two rows that cannot be of one ascent.
+LAUNCH_GAP = 3000
 NAMES = {
     "altitude": HEIGHT_NAMES,
     "pressure": ("pressure", "press", "pres", "prs", "p", "druck", "luftdruck", "pression", "presion", "pressione"),
@@ -41,9 +44,11 @@ def read_table(text: str, file: str, place: Place, columns: Columns) -> list[Air
     temperature = _kelvin(temperature, columns.temperature_unit or stated_unit(names["temperature"], TEMPERATURE_UNITS))
     times = _times(table, columns)
     if times is None:
-        if (np.diff(altitude[np.isfinite(altitude)]) * np.sign(np.nanmedian(np.diff(altitude))) < -2000).any():
+        steps = np.diff(altitude[np.isfinite(altitude)])
+        if (steps * np.sign(np.sign(steps).sum()) < -2000).any():
             raise ReadError(f"{file}: the heights start again, but no column tells the launches apart. Add one: time.")
         return [AirProfile(None, altitude, pressure, temperature)]
+    limits.check(file, "launches", int((np.diff(np.sort(times)) > LAUNCH_GAP).sum()), MAX_PROFILES)
     return [
         AirProfile(int(times[rows[0]]), altitude[rows], pressure[rows], temperature[rows])
         for rows in _launches(times, altitude)
@@ -136,7 +141,7 @@ def _launches(times: NDArray[np.int64], altitude: Array) -> list[NDArray[np.intp
     """The rows of each profile. All its rows share one time, or the time runs on as the balloon rises."""
     order = np.argsort(times, kind="stable")
     launches = []
-    for rows in np.split(order, np.flatnonzero(np.diff(times[order]) > 3000) + 1):
+    for rows in np.split(order, np.flatnonzero(np.diff(times[order]) > LAUNCH_GAP) + 1):
         starts = np.unique(times[rows], return_index=True)[1]
         depths = np.fmax.reduceat(altitude[rows], starts) - np.fmin.reduceat(altitude[rows], starts)
         if np.median(np.nan_to_num(depths)) > 1500:
