@@ -12,6 +12,8 @@ from .sky import KELVIN, Sky
 
 # Aerosol of optical depth 1 and 40 sr returns 0.011/sr in all; an opaque water cloud returns 0.027/sr.
 MOST_AEROSOL_RETURN = 0.014
+# Warmer layers are taken for ice only if they are bright.
+ICE_C = -10.0
 # Ice has 15 to 35 sr; dust and smoke have more than 40 sr.
 ICE_LIDAR_RATIO, SMOKE_LIDAR_RATIO = 35.0, 40.0
 # Ice seen from below is brightest near its base, so a colder top lets its middle be this much warmer.
@@ -34,6 +36,10 @@ def faint_cloud(sky: Sky, dense: Booleans, settings: Clouds, highest_base: float
     """`dense` marks the clouds that are already known. Layers that start above `highest_base` are aerosol."""
     layers = Spans.of(sky.excess).joined(NEAR_M / sky.step)
     layers = layers[(sky.height[layers.start] < highest_base) & (layers.size * sky.step >= 90)]
+    # A warm layer can only be cloud by its brightness, and most are far from that.
+    cool = sky.temperature[sky.air_row[layers.row], layers.stop - 1] < KELVIN + ICE_C
+    light = sky.mean(layers)[0] * sky.molecular[layers.row, layers.start] * layers.size * sky.path
+    layers = layers[cool | (light > MOST_AEROSOL_RETURN * sky.level[layers.row, layers.start].clip(0, sky.constant))]
     result = Faint(np.zeros(sky.ratio.shape, bool), np.zeros(sky.ratio.shape, bool))
     if not len(layers):
         return result
@@ -52,7 +58,7 @@ def faint_cloud(sky: Sky, dense: Booleans, settings: Clouds, highest_base: float
     cold = middle < settings.cirrus_temperature_c + LEEWAY_C * cold_top
     cold &= sky.height[layers.stop - 1] > settings.cirrus_base_m
     smoke = cold & (least_ratio > SMOKE_LIDAR_RATIO)
-    icy = (middle < -10) & (peak > 0.3 * EDGE) & (most_ratio < ICE_LIDAR_RATIO)
+    icy = (middle < ICE_C) & (peak > 0.3 * EDGE) & (most_ratio < ICE_LIDAR_RATIO)
     bright = (returned > MOST_AEROSOL_RETURN) & (peak > 2 * EDGE)
     found = real & ((cold & ~smoke) | icy | bright)
     doubtful = real & ~found & ~smoke & (middle < -15) & (peak > 0.2 * EDGE)
@@ -115,15 +121,14 @@ def _confirmed(sky: Sky, layers: Spans) -> Booleans:
 
 def _above_baseline(sky: Sky, layers: Spans) -> Floats:
     """In standard errors. A wrong background adds the same light to a layer and to the air on both sides of it."""
-    level = sky.level[layers.row, layers.start]
-    surplus, errors = [], []
-    for spans in (layers, layers.below(sky.cells(2500, 4)), layers.above(sky.cells(2500, 4))):
-        shape, noise = sky.air(spans, sky.shape), spans.take(sky.noise)
-        count = np.where(spans.size > 0, spans.size, np.nan)
-        surplus.append(spans.sum((spans.take(sky.ratio) - spans.spread(level)) * shape) / count)
-        errors.append(np.sqrt(spans.sum((noise * shape) ** 2)) / count)
-    baseline = np.fmax(np.fmin(surplus[1] + errors[1], surplus[2] + errors[2]), 0)
-    return (surplus[0] - baseline) / np.maximum(errors[0], np.finfo(np.float32).tiny)
+    level, air_row = sky.level[layers.row, layers.start], sky.air_row[layers.row]
+    (inside, error), below, above = (
+        spans.scaled_mean(sky.ratio, sky.noise, level, sky.shape, air_row)
+        for spans in (layers, layers.below(sky.cells(2500, 4)), layers.above(sky.cells(2500, 4)))
+    )
+    baseline = np.fmax(np.fmin(below[0] + below[1], above[0] + above[1]), 0)
+    # A layer that saturates the detector stands out anyway.
+    return np.where(error < np.inf, (inside - baseline) / error, CERTAIN)
 
 
 def _lidar_ratio_limits(

@@ -7,7 +7,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .compiled import Booleans, Floats, Integers
+from .compiled import Booleans, Floats, Integers, kernel
+
+
+@kernel
+def _means(bounds: Integers, values: Floats, noise: Floats, offset: Floats, factor: Floats, result: Floats) -> None:
+    for k in range(bounds.shape[1]):
+        row, total, variance, count = bounds[0, k], 0.0, 0.0, 0.0
+        for i in range(bounds[1, k], bounds[2, k]):
+            if abs(values[row, i]) < np.inf:
+                total += (values[row, i] - offset[k]) * factor[bounds[3, k], i]
+                variance += (noise[row, i] * factor[bounds[3, k], i]) ** 2
+                count += 1.0
+        result[0, k], result[1, k] = total / count, np.sqrt(variance) / count
 
 
 @dataclass(frozen=True)
@@ -106,11 +118,16 @@ class Spans:
 
     def mean(self, values: Floats, noise: Floats) -> tuple[Floats, Floats]:
         """The mean of profiles over each span, and its error for independent cells. NaN without a value."""
-        members = self.take(values)
-        known = np.isfinite(members)
-        count = self.sum(known)
-        count[count == 0] = np.nan
-        return self.sum(members) / count, np.sqrt(self.sum(np.where(known, self.take(noise), 0.0) ** 2)) / count
+        return self.scaled_mean(values, noise, np.zeros(len(self)), np.ones((1, self.cells)), np.zeros(len(self), int))
+
+    def scaled_mean(
+        self, values: Floats, noise: Floats, offset: Floats, factor: Floats, factor_row: Integers
+    ) -> tuple[Floats, Floats]:
+        """`mean` of (values - offset) × factor, with one offset and one row of `factor` for each span."""
+        result = np.empty((2, len(self)))
+        bounds = np.array([self.row, self.start, self.stop, factor_row], np.int64)
+        _means(bounds, *(np.require(array, float, "CW") for array in (values, noise, offset, factor)), result)
+        return result[0], result[1]
 
     def paint(self, mask: Booleans, members: Booleans | None = None) -> None:
         """Set the spans' cells in a contiguous mask, or only the chosen members."""
