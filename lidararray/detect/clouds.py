@@ -35,6 +35,8 @@ def cloud_mask(
     dims = signal["signal"].dims
     if set(dims) - {"time"} != {"altitude"}:
         raise InputError(f"The cloud mask needs a signal on time and altitude, but this one is on {dims}.")
+    if not signal["signal"].size:
+        raise InputError("The signal holds no profile.")
     sky, saturated = _sky(signal, air, slots)
     if slots is None:
         slots = np.unique(sky.seconds // GROUP_SECONDS, return_inverse=True)[1]

@@ -128,7 +128,8 @@ def _above_baseline(sky: Sky, layers: Spans) -> Floats:
     )
     baseline = np.fmax(np.fmin(below[0] + below[1], above[0] + above[1]), 0)
     # A layer that saturates the detector stands out anyway.
-    return np.where(error < np.inf, (inside - baseline) / error, CERTAIN)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return np.where(error < np.inf, (inside - baseline) / error, CERTAIN)
 
 
 def _lidar_ratio_limits(
