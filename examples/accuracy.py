@@ -84,7 +84,8 @@ def verdict(row):
 
 def deviation_table(scores, quantity):
     def cell(row):
-        figures = f"{row.mean_deviation / UNITS[quantity]:+.1f} / {100 * row.relative_deviation:+.0f} % / {100 * row.nrmsd:.0f} %"
+        shares = f"{100 * row.relative_deviation:+.0f} % / {100 * row.nrmsd:.0f} %"
+        figures = f"{row.mean_deviation / UNITS[quantity]:+.1f} / {shares}"
         return figures if quantity == "lidar_ratio" else f"{figures}, {verdict(row)}"
 
     groups = scores[scores.quantity == quantity].groupby(["wavelength", "variant"], sort=False)

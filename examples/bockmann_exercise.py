@@ -2,8 +2,8 @@
 
     python examples/bockmann_exercise.py
 
-The paper gives case 1 in numbers, but cases 2 and 3 only as figures, so their profiles here are look-alikes. The signals
-have no noise, 15 m bins, and an incomplete overlap below 250 m. They are inverted in three stages of knowledge:
+The paper gives case 1 in numbers, but cases 2 and 3 only as figures, so their profiles here are look-alikes. The
+signals have no noise, 15 m bins, and an incomplete overlap below 250 m. They are inverted in three stages of knowledge:
 
 1. only the atmosphere: the lidar ratio is taken as 50 sr, and the reference window is found and taken as clean;
 2. the lidar-ratio profile too;

@@ -47,7 +47,7 @@ def atmospheres(count):
 
 
 def compare(elastic, raman, air, truth):
-    """From 0.5 to 7 km, or up to a cirrus. Errors are against the unsmoothed truth; shares, at the stated resolution."""
+    """From 0.5 to 7 km, and in cirrus. Errors are against the unsmoothed truth; shares, at the stated resolution."""
     guided, fit = (retrieve.raman(elastic, raman, air, extinction=name) for name in ("guided", "weighted"))
     height = air.altitude.values - guided.station_altitude
     true = truth.extinction.values.astype(float)

@@ -60,9 +60,14 @@ def prepare(arrays: list[Floats], height: Floats, widest: int, fixed: tuple[Bool
     def total(values: Floats) -> Floats:
         return np.where(weights > 0, weights * values, 0).sum(axis=-1, keepdims=True)
 
+    elastic_noise = total(weights * elastic_variance) / total(elastic) ** 2 + CALIBRATION_FLOOR**2
     # The fit carries the Raman signal into the window from outside, which about halves its variance there.
     raman_noise = total(weights * raman_variance) / total(raman) ** 2 / 2
-    noise = np.sqrt(total(weights * elastic_variance) / total(elastic) ** 2 + raman_noise)
+    # That noise is an error of the transmission between a cell and the window. It acts in full where the Raman signal
+    # is far better than in the window, and not at all from there on.
+    relative = raman_variance / raman_mean**2
+    reach = np.clip(1 - np.sqrt(relative * total(raman_mean) / total(relative * raman_mean)), 0, 1)
+    noise = np.sqrt(elastic_noise + raman_noise * reach**2)
     usable &= (total(elastic) > 0) & np.isfinite(noise + total(assumed))
     return Signals(
         alive,
@@ -75,7 +80,7 @@ def prepare(arrays: list[Floats], height: Floats, widest: int, fixed: tuple[Bool
         molecular,
         weights,
         np.where(weights > 0, weights * (molecular + assumed), 0),
-        np.maximum(np.nan_to_num(noise, posinf=0), CALIBRATION_FLOOR),
+        noise,
         np.where(np.isfinite(raman_path), raman_path, 2) * step,
         elastic_path / raman_path,
         height,

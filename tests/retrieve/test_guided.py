@@ -60,7 +60,7 @@ def test_the_uncertainty_is_the_noise_of_repeated_measurements():
     noise = 2e-3 * np.exp(HEIGHT / 3000)
     result = fit(backscatter, np.tile(extinction, (200, 1)), noise, np.random.default_rng(1))
     error = result.extinction - smooth(extinction, result.tuning.half)
-    assert 0.63 < np.mean((np.abs(error) < result.extinction_uncertainty)[:, HEIGHT < 7000]) < 0.73
+    assert np.std((error / result.extinction_uncertainty)[:, HEIGHT < 7000]) == pytest.approx(1, abs=0.15)
 
 
 def test_noise_and_smoothing_error_together_cover_skies_whose_lidar_ratio_varies():

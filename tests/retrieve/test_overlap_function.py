@@ -12,15 +12,16 @@ def overlap(height):
 
 @pytest.fixture(scope="module")
 def sky():
-    return observe("layers", 150, 3, photons=2e4, overlap=overlap)
+    return observe("layers", 400, 3, photons=2e4, overlap=overlap)
 
 
 def test_with_the_true_lidar_ratio_the_overlap_is_unbiased_and_its_uncertainty_honest(sky):
     elastic, raman, air, truth = sky
     result = retrieve.overlap(elastic, raman, air, truth.extinction / truth.backscatter, (7500, 11000))
     error = (result.overlap - overlap(result.altitude)).sel(altitude=slice(400, 5000))
-    assert abs(error.mean("time")).max() < 0.005
-    assert 0.6 < (abs(error) < result.overlap_uncertainty).mean() < 0.76
+    assert abs(error.mean("time")).max() < 3 * error.std("time").max() / np.sqrt(400)
+    # A profile's errors move together, so this is a sample of 400.
+    assert float((error / result.overlap_uncertainty).std()) == pytest.approx(1, abs=0.2)
     assert result.overlap.sel(altitude=slice(11100, None)).isnull().all()
 
 

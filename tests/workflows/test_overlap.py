@@ -57,9 +57,11 @@ def test_an_overlap_file_in_the_station_does_not_change_the_next_function(statio
 
 
 def test_the_systematic_uncertainty_is_the_error_of_a_wrong_lidar_ratio(station):
-    table = derive_overlap(station[0], "raman_355", lidar_ratio=60).sel(range=slice(400, 1200))
-    error = slow_overlap(table.range) - table.overlap
-    assert float(error.mean()) == pytest.approx(float(table.overlap_systematic_uncertainty.mean()), rel=0.2)
+    right, wrong = (
+        derive_overlap(station[0], "raman_355", lidar_ratio=ratio).sel(range=slice(400, 1200)) for ratio in (50, 60)
+    )
+    error = right.overlap - wrong.overlap
+    assert float(error.mean()) == pytest.approx(float(right.overlap_systematic_uncertainty.mean()), rel=0.1)
 
 
 @pytest.mark.parametrize(
@@ -93,10 +95,9 @@ def test_manaus_negative_extinction_shows_and_its_own_overlap_mends_it(data, tmp
 
     # The function comes from the first half hour alone, so the second is a real test of it.
     first, second = layer["time"].values[:2]
-    (tmp_path / "station.toml").write_text(
-        archive.station.text
-        + f"[[periods]]\nstart = {str(second - np.timedelta64(15, 'm'))[:19]}\nend = 2013-01-01T00:00:00\nexclude = true\n"
-    )
+    start = (second - np.timedelta64(15, "m")).astype("M8[s]")
+    period = f"[[periods]]\nstart = {start}\nend = 2013-01-01T00:00:00\nexclude = true\n"
+    (tmp_path / "station.toml").write_text(archive.station.text + period)
     lidararray.process(tmp_path, workers=0)
     assert derive_overlap(tmp_path, "r", tmp_path / "o.csv").attrs["last"] == str(first)[:16]
     mended = archive.preview(second.astype("M8[D]"), "r", with_overlap(archive.station.text, "o.csv"))
