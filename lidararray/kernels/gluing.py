@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .compiled import Booleans, Floats
+from .compiled import Booleans, Floats, kernel
 from .regression import fit_line
 
 # The region ends where the count rate has fallen to one of these shares of that at its start.
@@ -90,3 +90,44 @@ def factor_response(counting: Floats, weight: Floats, change: Floats) -> tuple[F
     used = (weight > 0) & np.isfinite(change)
     line = fit_line(np.where(used, counting, 0), np.where(used, change, 0), weight * used)
     return line.slope, line.intercept
+
+
+@kernel
+def join_channels(
+    analog: Floats, analog_variance: Floats, counting: Floats, counting_variance: Floats,
+    factor: Floats, offset: Floats, headroom: Floats, fade: Floats,
+) -> tuple[Floats, Floats, Floats]:  # fmt: skip
+    """The glued level, its variance, and the analog channel's share of it.
+
+    The share falls from 1 to 0 as the count rate falls from a row's `headroom` to half of it, or as `fade` says if it
+    is not empty. A headroom of NaN leaves a row to analog, and one of +inf to counting.
+    """
+    level, variance, shares = np.empty(analog.shape), np.empty(analog.shape), np.empty(analog.shape)
+    for row in range(analog.shape[0]):
+        scale, room = factor[row], headroom[row]
+        for cell in range(analog.shape[1]):
+            strong, weak = analog[row, cell] - offset[row], counting[row, cell] * scale
+            if np.isnan(room):
+                share = 1.0
+            elif np.isinf(room) or np.isnan(strong):
+                share = 0.0
+            elif not np.isfinite(weak) or strong > 1.5 * room * scale:
+                # An overloaded counter can read low, so the analog channel has a say too.
+                share = 1.0
+            else:
+                share = fade[cell] if fade.size else min(max(2 * counting[row, cell] / room - 1, 0.0), 1.0)
+            strong_variance, weak_variance = analog_variance[row, cell], counting_variance[row, cell] * scale**2
+            if share == 1:
+                weak, weak_variance = strong, strong_variance
+            elif share > 0:
+                # Both channels see the same photons, so their errors add linearly.
+                weak += share * (strong - weak)
+                weak_variance = (share * np.sqrt(strong_variance) + (1 - share) * np.sqrt(weak_variance)) ** 2
+            level[row, cell], variance[row, cell], shares[row, cell] = weak, weak_variance, share
+    return level, variance, shares
+
+
+def blend(share: Floats, first: Floats, second: Floats) -> Floats:
+    """`share` of the first and the rest of the second. A value without a share may be missing."""
+    with np.errstate(invalid="ignore"):
+        return np.where(share == 1, first, np.where(share == 0, second, second + share * (first - second)))

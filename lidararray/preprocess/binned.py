@@ -80,11 +80,17 @@ class Binned:
                     binned[each.id] = BinnedRatio(raw, each, *grid) if ratio else BinnedChannel(raw, darks, each, *grid)
             self.channels[name] = [binned[each.id] for each in recorders]
             self._file_overlaps[name] = channel_number(raw, "full_overlap", recorders[0].index)
+        self._profiles: dict[str, xr.Dataset] = {}
         self._glues: dict[str, Glue] = {}
         self._overlaps: dict[str, Overlap] = {}
 
     def profiles(self, name: str) -> xr.Dataset:
         """Every single profile, with `saturation`: the level above the background at which a bin is masked."""
+        if name not in self._profiles:
+            self._profiles[name] = self._single_profiles(name)
+        return self._profiles[name].copy()
+
+    def _single_profiles(self, name: str) -> xr.Dataset:
         signal = self._signal(name, Groups(None, self.time.size), self.time, self._shape(name, None), terms=False)
         channels = self.channels[name]
         unscaled = signal.variables["signal_source"].values == SignalSource.UNSCALED_COUNTING
@@ -161,7 +167,7 @@ class Binned:
         variables: dict[str, Any] = {
             "signal": (cells, signal),
             "signal_uncertainty": (cells, np.sqrt(mean.variance) * gain),
-            "background_uncertainty": (cells, mean.background_error.reshape(groups.size, -1) * gain),
+            "background_uncertainty": (cells, mean.background_error[:, None] * gain),
             "quality_flag": (cells, quality),
             "zenith_angle": ("time", np.full(groups.size, self.zenith_angle)),
             "shots": ("time", np.minimum(groups.total(channels[0].shots), 2**31 - 1).astype(np.int32)),

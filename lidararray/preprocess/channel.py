@@ -36,7 +36,7 @@ class Groups:
     def total(self, values: Floats) -> Floats:
         if self.index is None:
             return values
-        return np.bincount(self.index + 1, values, self.size + 1)[1:]
+        return np.bincount(self.index + 1, values, self.size + 1)[1:].astype(np.float64)
 
     def mean(self, values: Floats, weights: Floats, *, squared: bool = False) -> tuple[Floats, Floats]:
         """Of (profiles, columns), with the weight behind each value."""
@@ -86,7 +86,8 @@ class BinnedChannel:
             cells = self.layout.cells
             centred = self.layout.squared_range[cells] / self.ranges**2
             # A sky that saturates the background's window saturates the profile.
-            net = (level[:, cells] - background[:, None]) * centred
+            net = level[:, cells] - background[:, None]
+            net *= centred
             net[np.isinf(background)] = np.inf
             mean = Mean(net, variance[:, cells] * centred**2, background, error, {})
             if terms:
@@ -108,8 +109,11 @@ class BinnedChannel:
             floor, quiet = scatter(level[:, far]) * bins[far.start], finite_mean(level[:, far])
             if (lacking := np.isnan(floor) & np.isfinite(level[:, self.layout.cells]).any(1)).any():
                 floor[lacking], quiet[lacking] = self._floor_from_cells(level[lacking])
-            signal = np.maximum(level - quiet[:, None], 0)
-            variance = (floor[:, None] + signal * (self.noise.slope / shots)) / bins
+            variance = level - quiet[:, None]
+            np.maximum(variance, 0, out=variance)
+            variance *= self.noise.slope / shots
+            variance += floor[:, None]
+            variance /= bins
             if recorded is not None and not self.stated_variance:
                 least = finite_mean(recorded[:, far] * bins[far])
                 least = np.where(np.isnan(least), floor / self.noise.correlation, least)
@@ -156,7 +160,8 @@ class BinnedChannel:
         residual, spread = fit_background(
             level[:, used] - mean[:, None], variance[:, used], shape(ranges)[:, used], regions[used].astype(np.float64)
         )
-        fitted = np.isfinite(residual)
+        # A fit that needs a negative molecular return has followed a drift of the baseline.
+        fitted = residual < (2 * np.sqrt(spread) if automatic else np.inf)
         return np.where(fitted, mean + residual, mean), np.where(fitted, np.sqrt(spread), error)
 
     def _terms(self, mean: Mean, groups: Groups) -> dict[str, Floats]:

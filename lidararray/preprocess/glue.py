@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from ..kernels.compiled import Booleans, Floats, Integers
-from ..kernels.gluing import factor_response, match_channels, pool_factors
+from ..kernels.gluing import blend, factor_response, join_channels, match_channels, pool_factors
 from ..kernels.noise import finite_mean, masked_mean
 from ..station.instrument import Signal
 from ..variables.signals import SignalSource
@@ -61,7 +61,10 @@ class Glue:
             self.offset = self._baseline(a.net - self.factor[:, None] * c.net)
         used &= ~noisier[:, None]
         ends = np.stack([used.argmax(1), used.shape[1] - 1 - used[:, ::-1].argmax(1)], axis=1)
-        self.region = np.where(used.any(1)[:, None], self.heights[ends], np.nan)
+        self.region = np.where(used.any(1, keepdims=True), self.heights[ends], np.nan)
+        # Without a factor, analog keeps the unit; so counting serves only if analog sees far less.
+        dark = np.isfinite(self._headroom(c))
+        self.counting_is_better = _clear_cells(c, dark) > 2 * _clear_cells(a, dark)
 
     def _baseline(self, residual: Floats) -> Floats:
         """A strong return pulls the analog baseline down for kilometres; the counts show by how much."""
@@ -73,7 +76,7 @@ class Glue:
     def _headroom(self, counting: Mean) -> Floats:
         """The rate that the sky leaves to the signal; NaN where counting is of no use."""
         headroom = self.keys.glue_max_rate_mhz - counting.background
-        return np.where(headroom >= MIN_HEADROOM * self.keys.glue_max_rate_mhz, headroom, np.nan)[:, None]
+        return np.where(headroom >= MIN_HEADROOM * self.keys.glue_max_rate_mhz, headroom, np.nan)
 
     def _allowed(self, counting: Mean) -> Booleans:
         if self.keys.glue_height_m is not None:
@@ -82,7 +85,7 @@ class Glue:
         ranges = self.counting.ranges
         near = (ranges >= PEAK_RANGES[0]) & (ranges <= PEAK_RANGES[1]) & ~np.isnan(counting.net)
         peak = np.where(near, counting.net, -np.inf).argmax(1)
-        return (np.arange(ranges.size) > peak[:, None] + 1) & (counting.net < self._headroom(counting))
+        return (np.arange(ranges.size) > peak[:, None] + 1) & (counting.net < self._headroom(counting)[:, None])
 
     @cached_property
     def _responses(self) -> dict[str, tuple[Floats, Floats]]:
@@ -99,66 +102,50 @@ class Glue:
             responses[source] = np.where(np.isfinite(factor), factor, borrowed), np.nan_to_num(offset)
         return responses
 
+    def _in_groups(self, groups: Groups, *columns: Floats) -> Floats:
+        """Values of the slots, as (columns, groups): each group takes the mean over its profiles."""
+        shots = np.maximum(self.analog.shots, self.counting.shots)
+        return np.ascontiguousarray(groups.mean(np.column_stack(columns)[self.slots], shots)[0].T)
+
     def mean(self, groups: Groups, shape: Shape | None, *, terms: bool) -> Glued:
         a, c = (channel.mean(groups, shape, terms=terms) for channel in (self.analog, self.counting))
-        responses = self._responses if terms else {}
-        table = np.column_stack(
-            [self.factor, self.offset, self.error, *self.region.T, *(x for pair in responses.values() for x in pair)]
-        )
-        columns, _ = groups.mean(table[self.slots], np.maximum(self.analog.shots, self.counting.shots))
-        factor, offset, error = (columns[:, i : i + 1] for i in range(3))
+        fitted, offset, error, bottom, top = self._in_groups(groups, self.factor, self.offset, self.error, self.region)
         headroom = self._headroom(c)
-
-        with np.errstate(invalid="ignore", divide="ignore"):
-            glued = np.isfinite(factor + headroom)
-            alone = np.isfinite(headroom) & ~glued
-            if alone.any():
-                alone &= (_strength(c) > _strength(a))[:, None]
-            factor, offset = np.where(glued, factor, 1.0), np.where(glued, offset, 0.0)
-            analog = a.net - offset
-            share = np.where(glued, self._analog_share(analog / factor, c.net, headroom), ~alone)
-
-            def blend(from_analog: Floats, from_counting: Floats) -> Floats:
-                mixed = from_counting + share * (from_analog - from_counting)
-                return np.where(share == 1, from_analog, np.where(share == 0, from_counting, mixed))
-
-            # Both channels see the same photons, so their errors add linearly.
-            mean = Mean(
-                blend(analog, factor * c.net),
-                blend(np.sqrt(a.variance), factor * np.sqrt(c.variance)) ** 2,
-                np.where(alone[:, 0], c.background, a.background),
-                blend(a.background_error[:, None], factor * c.background_error[:, None]) if terms else np.empty(0),
-                {},
-            )
-            if terms:
-                zero = np.zeros((1, 1))
-                moved = {name: columns[:, 5 + 2 * i : 7 + 2 * i] * glued for i, name in enumerate(responses)}
-                for name in a.terms | c.terms:
-                    change = moved.get(name, np.zeros((1, 2)))
-                    from_counting = factor * c.terms.get(name, zero) + change[:, :1] * c.net
-                    mean.terms[name] = blend(a.terms.get(name, zero) - change[:, 1:], from_counting)
-                doubt = np.where(glued, np.hypot(self.keys.glue_tolerance * factor, error), 0)
-                mean.terms["gluing"] = blend(zero, doubt * c.net)
-            else:
-                weakest = np.where(glued | alone, factor * c.background_error[:, None], a.background_error[:, None])
-                mean.background_error = weakest[:, 0]
+        glued = np.isfinite(fitted + headroom)
+        alone = np.isfinite(headroom) & ~glued & self.counting_is_better
+        factor = np.where(glued, fitted, 1.0)
+        fade = np.empty(0)
+        if self.keys.glue_height_m is not None:
+            fade = np.interp(self.heights, self.keys.glue_height_m, (1, 0))
+        net, variance, share = join_channels(
+            a.net, a.variance, c.net, c.variance,
+            factor, np.where(glued, offset, 0.0), np.select([glued, alone], [headroom, np.inf], np.nan), fade,
+        )  # fmt: skip
+        background_error = np.where(glued | alone, factor * c.background_error, a.background_error)
+        mean = Mean(net, variance, np.where(alone, c.background, a.background), background_error, {})
+        if terms:
+            doubt = np.where(glued, np.hypot(self.keys.glue_tolerance * factor, error), 0)
+            mean.terms = self._terms(groups, a, c, share, factor, glued)
+            with np.errstate(invalid="ignore"):
+                mean.terms["gluing"] = blend(share, np.zeros(1), doubt[:, None] * c.net)
         source = np.select([glued, alone], [SignalSource.GLUED, SignalSource.UNSCALED_COUNTING], SignalSource.ANALOG)
-        return Glued(
-            mean, source[:, 0], np.where(glued, factor, np.nan)[:, 0], np.where(glued, columns[:, 3:5], np.nan)
-        )
+        return Glued(mean, source, np.where(glued, fitted, np.nan), np.where(glued, [bottom, top], np.nan).T)
 
-    def _analog_share(self, analog: Floats, counting: Floats, headroom: Floats) -> Floats:
-        """From 1 where counting is too fast, to 0 where it is safe. Both arguments are in MHz."""
-        if self.keys.glue_height_m is None:
-            share = np.clip(2 * counting / headroom - 1, 0, 1)
-        else:
-            bottom, top = self.keys.glue_height_m
-            share = np.clip((top - self.heights) / (top - bottom), 0, 1)
-        # An overloaded counter can read low, so the analog channel has a say too.
-        share = np.where(~np.isfinite(counting) | (analog > 1.5 * headroom), 1, share)
-        return np.where(~np.isfinite(analog) & np.isfinite(counting), 0, share)
+    def _terms(
+        self, groups: Groups, analog: Mean, counting: Mean, share: Floats, factor: Floats, glued: Booleans
+    ) -> dict[str, Floats]:
+        """Each channel's terms where it serves, and what they do to the fit."""
+        terms, none = {}, np.zeros(1)
+        for name in analog.terms | counting.terms:
+            scaled, shifted = np.zeros((2, 1, 1))
+            if name in self._responses:
+                scaled, shifted = (self._in_groups(groups, *self._responses[name]) * glued)[..., None]
+            with np.errstate(invalid="ignore"):
+                from_counting = factor[:, None] * counting.terms.get(name, none) + scaled * counting.net
+            terms[name] = blend(share, analog.terms.get(name, none) - shifted, from_counting)
+        return terms
 
 
-def _strength(mean: Mean) -> Floats:
-    """The share of cells that stand clear of their noise."""
-    return masked_mean(np.isfinite(mean.net) & (mean.net > 5 * np.sqrt(mean.variance)), ~np.isnan(mean.net))
+def _clear_cells(mean: Mean, slots: Booleans) -> int:
+    """How many cells stand clear of their noise."""
+    return int((np.isfinite(mean.net) & (mean.net > 5 * np.sqrt(mean.variance)))[slots].sum())

@@ -82,13 +82,14 @@ def read_levels(raw: xr.Dataset, recorder: Recorder, layout: Layout) -> Levels:
                     taken = values[sample_rows[sampled] - row, low - stretch.start : high - stretch.start]
                     sample[sampled, low - start : high - start] = taken
 
-    near, far = (bin_by_bin(sample, scale[sample_rows], limit[sample_rows], recorder) for sample in samples)
+    near, far = (_bin_by_bin(sample, scale[sample_rows], limit[sample_rows], recorder) for sample in samples)
     return Levels(level, variance, sample_rows, near, wanted[0][0], far)
 
 
-def bin_by_bin(values: np.ndarray, scale: Floats, limit: Floats, recorder: Recorder) -> Floats:
+def _bin_by_bin(values: np.ndarray, scale: Floats, limit: Floats, recorder: Recorder) -> Floats:
     """The same corrections without any binning."""
     bins = values.shape[1]
-    correction = (recorder.dead_time, recorder.keys.paralyzable)
-    each = np.arange(bins, dtype=np.int64), np.ones(bins, np.int64), np.ones((bins, 1))
-    return bin_rows(_compilable(values), scale, limit, *correction, *each)
+    first, count, weights = np.arange(bins, dtype=np.int64), np.ones(bins, np.int64), np.ones((bins, 1))
+    return bin_rows(
+        _compilable(values), scale, limit, recorder.dead_time, recorder.keys.paralyzable, first, count, weights
+    )

@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from ..kernels.compiled import Booleans, Floats
+from ..kernels.gluing import blend
 from ..kernels.noise import finite_mean, masked_mean
 from ..station.instrument import Signal
 from ..variables.flags import SOURCES, Quality
@@ -73,19 +74,17 @@ def merge_signals(near: xr.Dataset, far: xr.Dataset, keys: Signal) -> xr.Dataset
         )
     share = merged[:, None] * np.clip((top - altitude) / (top - bottom), 0, 1)
 
-    def blend(from_near: Floats, from_far: Floats) -> Floats:
-        mixed = share * from_near + (1 - share) * from_far
-        return np.where(share == 1, from_near, np.where(share == 0, from_far, mixed))
-
     cells = ("time", "altitude")
     flags = np.where(share > 0, low["quality_flag"], 0) | np.where(share < 1, high["quality_flag"], 0)
-    variance = blend(share * (factor * low["signal_uncertainty"]) ** 2, (1 - share) * high["signal_uncertainty"] ** 2)
+    variance = blend(
+        share, share * (factor * low["signal_uncertainty"]) ** 2, (1 - share) * high["signal_uncertainty"] ** 2
+    )
     made: dict[str, tuple[tuple[str, ...], np.ndarray]] = {
-        "signal": (cells, blend(factor * low["signal"], high["signal"])),
+        "signal": (cells, blend(share, factor * low["signal"], high["signal"])),
         "signal_uncertainty": (cells, np.sqrt(variance)),
         "background_uncertainty": (
             cells,
-            blend(factor * low["background_uncertainty"], high["background_uncertainty"]),
+            blend(share, factor * low["background_uncertainty"], high["background_uncertainty"]),
         ),
         "quality_flag": (cells, flags.astype(np.int16)),
         "glue_bottom": (("time",), np.where(merged, bottom, np.nan)),
@@ -103,7 +102,7 @@ def merge_signals(near: xr.Dataset, far: xr.Dataset, keys: Signal) -> xr.Dataset
                 change = masked_mean(from_far - from_near, used) / size
             if name == "gluing":
                 change = np.copysign(np.sqrt(change**2 + error**2 + keys.glue_tolerance**2), change)
-            terms.append(blend(from_near + change[:, None] * factor * low["signal"], from_far))
+            terms.append(blend(share, from_near + change[:, None] * factor * low["signal"], from_far))
         made["signal_systematic_terms"] = (("source", *cells), np.stack(terms))
         result = result.assign_coords(source=sources)
     full = near.attrs["full_overlap_altitude"]

@@ -68,5 +68,6 @@ def measure_noise(levels: Levels, recorder: Recorder, shots: Floats, far_start: 
     # Single bins are safest from the atmosphere, but blind to correlation; so they only bound what blocks give.
     if not summed > 3 * error:
         summed = single * correlation
-    slope = np.clip(summed, *(single * limit for limit in CORRELATION_LIMITS)) if np.isfinite(single) else summed
+    least, most = CORRELATION_LIMITS
+    slope = np.clip(summed, least * single, most * single) if np.isfinite(single) else summed
     return NoiseModel(float(np.nan_to_num(slope)), correlation)

@@ -45,7 +45,7 @@ def first_peak(signal: Floats, ranges: Floats) -> float:
     if knee == 0:
         return 0.0
     following = np.stack([signal[np.minimum(np.arange(signal.size) + step, signal.size - 1)] for step in (1, 2, 3)])
-    peak = knee + int((signal >= following).all(0)[knee:].argmax())
+    peak = knee + int((signal >= following.max(0))[knee:].argmax())
     return float(PAST_PEAK * ranges[peak] if signal[peak] <= LAST_GAIN * signal[knee] else ranges[knee])
 
 

@@ -150,7 +150,7 @@ def unusable_tables(raw: xr.Dataset, used: set[str]) -> dict[tuple[str, ...], Ta
     for index, channel in enumerate(ids):
         if channel not in used and raw.variables["detection"].values[index] in LIGHT:
             units.setdefault(recorder_number(channel) or channel, []).append(index)
-    tables = {}
+    tables: dict[tuple[str, ...], Table] = {}
     for members in units.values():
         channels = tuple(ids[index] for index in members[:2])
         recorded = channel_number(raw, "wavelength", members[0]) or 0
