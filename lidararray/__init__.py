@@ -17,8 +17,10 @@ if TYPE_CHECKING:
     from .pipeline.process import process
     from .pipeline.sample import init
     from .readers import read
+    from .view import plots as plot
     from .workflows.climatology import climatology
     from .workflows.overlap import derive_overlap
+    from .workflows.report import report
     from .workflows.run import run
     from .workflows.validation import validate
 
@@ -33,8 +35,10 @@ __all__ = [
     "molecular",
     "open_archive",
     "open_network",
+    "plot",
     "process",
     "read",
+    "report",
     "retrieve",
     "run",
     "score",
@@ -42,6 +46,7 @@ __all__ = [
 ]
 
 # Each name is imported when it is first used, so that `--help` need not wait for xarray.
+_SUBMODULES = {"plot": ".view.plots", "retrieve": ".retrieve"}
 _MODULES = {
     "LidarArrayError": "errors",
     "climatology": "workflows.climatology",
@@ -55,6 +60,7 @@ _MODULES = {
     "open_network": "archive.network",
     "process": "pipeline.process",
     "read": "readers",
+    "report": "workflows.report",
     "run": "workflows.run",
     "score": "analysis",
     "validate": "workflows.validation",
@@ -62,8 +68,8 @@ _MODULES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name == "retrieve":
-        return import_module(".retrieve", __name__)
+    if name in _SUBMODULES:
+        return import_module(_SUBMODULES[name], __name__)
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     module, _, attribute = _MODULES[name].partition(":")

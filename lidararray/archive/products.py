@@ -1,9 +1,9 @@
 """`products.zarr`: one group a product, one chunk a day, so that each stored object has one writer."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ..errors import ArchiveError, InputError, choices
 from ..station.checks import NAME, NAME_RULE
 from ..station.site import MINUTES_A_DAY
-from ..variables import VARIABLES
+from ..variables import VARIABLES, describe
 from ..variables.flags import MAX_LAYERS, SOURCES, Status
 from .arrays import METADATA, ArraySpec, check_format, members, read_groups, write_group, write_root
 from .folder import Folder
@@ -65,6 +65,14 @@ class Layout:
         starts = ((self.first_day + first) * DAY_S + np.arange(days * self.slots) * step).astype("datetime64[s]")
         return {"time": starts + step // 2, "time_bounds": np.stack([starts, starts + step], axis=1)}
 
+    def dataset(self, days: Sequence[int], arrays: Day, attrs: Mapping[str, Any]) -> xr.Dataset:
+        """The arrays of some days, labelled as the store labels them."""
+        times = [self.times(day - self.first_day, 1) for day in days]
+        time, bounds = (np.concatenate([one[axis] for one in times]).astype("M8[ns]") for axis in TIME_AXES)
+        used = {dim for dims, _ in arrays.values() for dim in dims}
+        coords = {"time": time} | {dim: axis for dim, axis in self.axes().items() if dim in used}
+        return describe(xr.Dataset({**arrays, "time_bounds": (("time", "bounds"), bounds)}, coords, dict(attrs)))
+
     def spec(self, name: str, dims: Dims) -> ArraySpec:
         entry = VARIABLES[name]
         sizes = {"time": self.days * self.slots, "altitude": self.cells, "source": len(SOURCES), "layer": MAX_LAYERS}
@@ -113,6 +121,26 @@ def write_day(group: Folder, layout: Layout, day: int, values: Day) -> None:
         group.write(status_key, status.encode(values["status"][1]))
 
 
+class StoredGroup(NamedTuple):
+    """Enough to read single days without opening the whole group."""
+
+    folder: Folder
+    layout: Layout
+    variables: dict[str, Dims]
+    attrs: dict[str, Any]
+
+    def read(self, days: Sequence[int], names: Collection[str] | None = None) -> xr.Dataset:
+        """These days, in memory."""
+        specs = {
+            name: self.layout.spec(name, dims) for name, dims in self.variables.items() if name in (names or [name])
+        }
+        arrays = {}
+        for name, spec in specs.items():
+            chunks = self.folder.read_all([f"{name}/{spec.key(day - self.layout.first_day)}" for day in days])
+            arrays[name] = (spec.dims, np.concatenate([spec.decode(one) if one else spec.blank() for one in chunks]))
+        return self.layout.dataset(days, arrays, self.attrs)
+
+
 class ProductStore:
     """Everything but the days themselves, which workers write with `write_day`."""
 
@@ -141,13 +169,17 @@ class ProductStore:
         dims = {array: tuple(metadata["dimension_names"]) for array, metadata in arrays.items()}
         return {array: own for array, own in dims.items() if own[0] == "time" and array not in TIME_AXES}
 
-    def open(self, name: str) -> xr.Dataset:
+    def stored(self, name: str) -> StoredGroup:
         layout = self.layout(name)
         if layout is None:
             hint = choices(name, self.groups, "Groups") if self.groups else "Run `lidararray process` first."
             raise ArchiveError(f'{self.folder.url} has no group "{name}". {hint}')
-        dataset = xr.open_zarr((self.folder / name).url, chunks=layout.dask_chunks, consolidated=True, zarr_format=3)
-        dataset.attrs = self.attrs(name)
+        return StoredGroup(self.folder / name, layout, self.variables(name), self.attrs(name))
+
+    def open(self, name: str) -> xr.Dataset:
+        group = self.stored(name)
+        dataset = xr.open_zarr(group.folder.url, chunks=group.layout.dask_chunks, consolidated=True, zarr_format=3)
+        dataset.attrs = group.attrs
         return dataset
 
     def arrange(self, name: str, layout: Layout) -> None:

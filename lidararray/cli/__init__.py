@@ -9,7 +9,7 @@ import typer
 
 from .. import __version__
 from ..errors import LidarArrayError
-from . import archive, climatology, demo, export, overlap, simulate, status, validate
+from . import archive, climatology, demo, export, overlap, report, simulate, status, validate
 
 COMMANDS = {
     "demo": demo.command,
@@ -21,6 +21,7 @@ COMMANDS = {
     "validate": validate.command,
     "climatology": climatology.command,
     "export": export.command,
+    "report": report.command,
     "catalog": archive.catalog,
     "overlap": overlap.command,
     "simulate": simulate.command,

@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterable
 from functools import cache, partial
 from typing import Any
 
+import numpy as np
+
 from ..archive.folder import digest
 from ..errors import StationError
 from ..station.files import Files
@@ -123,7 +125,11 @@ class Cookbooks:
 
 
 def _signal(name: str, scene: Any) -> Any:
-    return scene.signal(name)
+    """With what clean air would return at that wavelength, for a picture of the Rayleigh fit."""
+    signal, air = scene.signal(name), scene.air(name)
+    extinction = air["molecular_extinction"] * scene.settings.grid.step_m / np.cos(np.radians(signal["zenith_angle"]))
+    depth = extinction.cumsum("altitude") - extinction / 2
+    return signal.assign(molecular_signal=air["molecular_backscatter"] * np.exp(-2 * depth))
 
 
 def _closure(first: Iterable[str], following: Callable[[str], Iterable[str]]) -> list[str]:

@@ -13,7 +13,6 @@ from ..archive.raw import day_name
 from ..errors import InputError, choices
 from ..station.file import Station
 from ..station.files import Files
-from ..variables import describe
 from .home import Home
 
 BYTES_A_RAW_CHUNK = 96 << 20
@@ -114,11 +113,7 @@ class Archive:
         if page.failure is not None:
             raise page.failure
         layout = plan.layout(fine=known[group].fine, days=[number])
-        times = {key: values.astype("datetime64[ns]") for key, values in layout.times(0, 1).items()}
-        arrays = page.sheet.stored() | {"time_bounds": (("time", "bounds"), times["time_bounds"])}
-        used = {dim for dims, _ in arrays.values() for dim in dims}
-        axes = {dim: axis for dim, axis in layout.axes().items() if dim in used}
-        return describe(xr.Dataset(arrays, {"time": times["time"], **axes}, page.sheet.attrs))
+        return layout.dataset([number], page.sheet.stored(), page.sheet.attrs)
 
     def status(self) -> dict[str, Any]:
         """What `lidararray status --json` prints."""

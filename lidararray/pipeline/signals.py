@@ -16,7 +16,7 @@ from .cookbook import SIGNAL_PREFIX
 from .day import Day
 from .plan import Plan
 
-ON_CELLS = ("signal", "signal_uncertainty", "background_uncertainty", "quality_flag", "cloud_flag")
+ON_CELLS = ("signal", "molecular_signal", "signal_uncertainty", "background_uncertainty", "quality_flag", "cloud_flag")
 ON_SLOTS = ("status", "zenith_angle", "shots", "signal_source", "share_kept")
 
 

@@ -1,6 +1,7 @@
 """What an archive holds, what is due, and why slots have no result."""
 
 from collections import Counter
+from collections.abc import Mapping
 from typing import Any
 
 from ..archive.arrivals import Arrivals
@@ -32,6 +33,12 @@ def status(home: Home) -> dict[str, Any]:
     }
 
 
+def share_with_result(statuses: Mapping[str, int]) -> float | None:
+    """The yield, from the count of slots for each status code."""
+    sky = {int(code): count for code, count in statuses.items() if int(code) not in NOT_SKY}
+    return (sky.get(Status.GOOD, 0) + sky.get(Status.MERGED, 0)) / sum(sky.values()) if sky else None
+
+
 def _raw(home: Home) -> dict[str, Any]:
     setups = {}
     for key, setup in home.raw.setups.items():
@@ -60,15 +67,14 @@ def _groups(plan: Plan) -> dict[str, Any]:
         waits_for = {name, *(lookup.series for lookup in plan.lookups([name], plan.used_books).values())}
         waiting = {day for day, stamps in due.items() if waits_for & stamps.keys()}
         records = [record for day in plan.days if day not in waiting and (record := plan.record(day, name))]
-        slots: Counter[Status] = Counter()
+        slots: Counter[str] = Counter()
         for record in records:
-            slots.update({Status(int(code)): count for code, count in record.get("statuses", {}).items()})
-        sky = sum(count for code, count in slots.items() if code not in NOT_SKY)
+            slots.update(record.get("statuses", {}))
         groups[name] = {
             "days_done": len(records),
             "days_due": len(waiting),
             "due": [day_name(day) for day in sorted(waiting)],
-            "yield": (slots[Status.GOOD] + slots[Status.MERGED]) / sky if sky else None,
-            "slots": {code.name.lower(): count for code, count in sorted(slots.items())},
+            "yield": share_with_result(slots),
+            "slots": {Status(int(code)).name.lower(): slots[code] for code in sorted(slots, key=int)},
         }
     return groups

@@ -21,6 +21,6 @@ def demo(
         if not (folder / "truth.zarr").is_dir():
             pool.display.say(f"Simulating a day of raw Licel files in {folder / 'raw'}.")
             simulate(folder)
-        outcome = run_on(pool, folder, folder / "raw", report=False)
+        outcome = run_on(pool, folder, folder / "raw")
     scores = {name: validate(folder, name, folder / "truth.zarr") for name in SCORED}
     return outcome, scores

@@ -43,4 +43,8 @@ def run_on(
         raise ReadError(f"None of the files could be ingested. The first: {ingested.failures[0]}")
     outcome = process_on(pool, archive)
     outcome.failures[:0] = ingested.failures
+    if report and (outcome.done or outcome.unchanged):
+        from .report import report_on  # matplotlib is slow to import
+
+        outcome.failures += report_on(pool, archive).failures
     return outcome

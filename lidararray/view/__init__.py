@@ -1,0 +1,1 @@
+"""Plots, the static report and the viewer."""

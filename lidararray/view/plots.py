@@ -1,0 +1,219 @@
+"""Figures of products. Each function draws into the axes given, or into a new figure, and returns the figure."""
+
+from collections.abc import Sequence
+from typing import Any, cast
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap, LogNorm, Normalize
+from matplotlib.figure import Figure
+
+from ..errors import InputError, choices
+from ..variables.flags import Status
+from .scales import LOGARITHMIC, PROFILE_VARIABLES, doubtful, label, limits, top_of
+from .statistics import COLOURS, _time_axis, climatology_figures, score_figures
+
+__all__ = ["budget", "climatology_figures", "curtain", "profiles", "rayleigh_fit", "score_figures"]
+
+ALTITUDE = "Altitude (km a.s.l.)"
+MOST_STEPS = 50_000
+MOST_PROFILES = len(COLOURS)
+MOST_TERMS = 5
+
+
+def curtain(
+    product: xr.Dataset,
+    variable: str | None = None,
+    *,
+    clouds: xr.Dataset | None = None,
+    layers: xr.Dataset | None = None,
+    ax: Axes | None = None,
+) -> Figure:
+    """A variable over time and altitude, such as the `quicklook` group's signal.
+
+    Gaps stay white and doubtful cells are grey. The groups `clouds` and `layers` of the same times are drawn on it.
+    """
+    name = _variable(product, variable)
+    if product.sizes["time"] > MOST_STEPS:
+        raise InputError(
+            f"{product.sizes['time']} times are too many for a picture. Select a span with .sel(time=...)."
+        )
+    product = _measured_span(_needed(product, name)).compute()
+    ax = ax or Figure((10, 3.6), layout="constrained").subplots()
+    text, factor = label(product[name])
+    low, high = (limit * factor for limit in limits(product, name))
+    values, doubt = product[name].values.T * factor, doubtful(product, name).T
+    times, heights = _time_edges(product), _height_edges(product)
+    if name in LOGARITHMIC:
+        norm, values, doubt = LogNorm(low, high), np.maximum(values, low / 2), np.zeros_like(doubt)
+    else:
+        norm = Normalize(low, high)  # type: ignore[assignment]
+    mesh = ax.pcolormesh(times, heights, np.where(doubt, np.nan, values), norm=norm, cmap="viridis", rasterized=True)
+    if (grey := doubt & np.isfinite(values)).any():
+        ax.pcolormesh(times, heights, np.where(grey, 1, np.nan), cmap=ListedColormap(["0.82"]), rasterized=True)
+    figure = _figure_of(ax)
+    figure.colorbar(mesh, ax=ax, pad=0.01, extend="both", aspect=14).set_label(text.replace(" (", "\n("))
+    top = max(top_of(product), top_of(clouds) if clouds is not None and "altitude" in clouds.dims else 0)
+    _mark(ax, clouds, {"cloud_base": ("cloud base", "^", "#D55E00"), "cloud_top": ("cloud top", "v", "#D55E00")})
+    _mark(ax, layers, {"layer_base": ("aerosol layer", "_", "white"), "layer_top": (None, "_", "white")})
+    _mark(ax, layers, {"boundary_layer_top": ("boundary layer", "o", "black")})
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(loc="upper left", fontsize="small", facecolor="0.75", framealpha=0.85, ncols=4)
+    ax.set(xlim=times[[0, -1]], ylim=(heights[0], top / 1e3), ylabel=ALTITUDE)
+    _time_axis(ax)
+    return figure
+
+
+def profiles(product: xr.Dataset, variables: Sequence[str] | None = None, *, axes: Sequence[Axes] = ()) -> Figure:
+    """A few slots' profiles with their random uncertainty (1σ), dotted where they are doubtful."""
+    product = _few(product)
+    names = [_variable(product, name) for name in variables or profile_variables(product)]
+    if not len(axes):
+        axes = list(
+            Figure((2.9 * len(names), 4.6), layout="constrained").subplots(1, len(names), sharey=True, squeeze=False)[0]
+        )
+    height = product["altitude"].values / 1e3
+    for ax, name in zip(axes, names, strict=True):
+        text, factor = label(product[name])
+        values, doubt = product[name].values * factor, doubtful(product, name)
+        noise = product.get(f"{name}_uncertainty", product[name] * 0).values * factor
+        for row, colour in zip(range(len(values)), COLOURS, strict=False):
+            sure = np.where(doubt[row], np.nan, values[row])
+            ax.fill_betweenx(height, sure - noise[row], sure + noise[row], color=colour, alpha=0.25, lw=0)
+            ax.plot(sure, height, color=colour, lw=1.1, label=_moment(product, row))
+            if name in ("backscatter", "extinction"):
+                ax.plot(values[row], height, color=colour, lw=0.8, ls=":")
+        low, high = (limit * factor for limit in limits(product, name))
+        margin = 0.3 * high if name == "extinction" else 0.1 * high if name == "backscatter" else 0
+        ax.axvline(0, color="0.4", lw=0.6)
+        ax.set(xlabel=text.replace(" (", "\n("), xlim=(low - margin, high + margin / 2))
+        ax.grid(alpha=0.25)
+    axes[0].set(ylabel=ALTITUDE, ylim=(_height_edges(product)[0], top_of(product) / 1e3))
+    axes[0].legend(fontsize="small", loc="upper right")
+    return _figure_of(axes[0])
+
+
+def rayleigh_fit(signal: xr.Dataset, product: xr.Dataset, *, ax: Axes | None = None) -> Figure:
+    """One slot's signal, from `Archive.signal`, beside the clean air that it matches in the product's reference window."""
+    signal, product = _few(signal).isel(time=0), _few(product).isel(time=0)
+    ax = ax or Figure((3.6, 4.6), layout="constrained").subplots()
+    altitude, values, clean = (signal[name].values for name in ("altitude", "signal", "molecular_signal"))
+    window = [product[name].item() if name in product else np.nan for name in ("reference_bottom", "reference_top")]
+    inside = (altitude >= window[0]) & (altitude <= window[1]) & np.isfinite(values)
+    noise, height = signal["signal_uncertainty"].values, altitude / 1e3
+    ax.fill_betweenx(height, values - noise, values + noise, color=COLOURS[0], alpha=0.25, lw=0)
+    ax.plot(np.where(values > 0, values, np.nan), height, color=COLOURS[0], lw=1, label="signal")
+    shown = values[values > 3 * noise]
+    if inside.any():
+        fitted = clean * values[inside].sum() / clean[inside].sum()
+        ax.plot(fitted, height, color="black", lw=1, ls="--", label="clean air")
+        ax.axhspan(window[0] / 1e3, window[1] / 1e3, color=COLOURS[1], alpha=0.15, lw=0, label="reference")
+        shown = np.append(shown[shown > fitted[inside].min()], fitted[inside])
+    if (shown := shown[shown > 0]).size:
+        ax.set(xscale="log", xlim=(shown.min() / 3, shown.max() * 1.5))
+        ax.xaxis.set_minor_formatter("")
+    top = min(altitude[-1], window[1] + 2000) if inside.any() else altitude[-1]
+    ax.set(xlabel="Range-corrected signal", ylabel=ALTITUDE, ylim=(_height_edges(signal)[0], top / 1e3))
+    ax.set_title(f"Rayleigh fit, {_moment(signal.expand_dims('time'), 0)}", fontsize="medium")
+    ax.legend(fontsize="small", loc="upper right")
+    ax.grid(alpha=0.25)
+    return _figure_of(ax)
+
+
+def budget(product: xr.Dataset, variable: str = "backscatter", *, ax: Axes | None = None) -> Figure:
+    """One slot's random uncertainty, its systematic one, and the largest terms of that."""
+    name = _variable(product, f"{variable}_systematic_terms")
+    slot = _few(product).isel(time=0)
+    ax = ax or Figure((3.6, 4.6), layout="constrained").subplots()
+    (text, factor), height = label(slot[variable]), slot["altitude"].values / 1e3
+    hidden = np.where(doubtful(slot, variable), np.nan, factor)
+    terms = np.abs(slot[name].transpose("source", "altitude").values) * hidden
+    shown = height <= top_of(slot) / 1e3
+    sizes = np.nansum(terms[:, shown], axis=1)
+    for index, colour in zip(np.argsort(-sizes)[: min(MOST_TERMS, (sizes > 0).sum())], COLOURS, strict=False):
+        ax.plot(terms[index], height, color=colour, lw=1, label=str(slot["source"].values[index]).replace("_", " "))
+    total, random = (slot[f"{variable}_{kind}"].values * hidden for kind in ("systematic_uncertainty", "uncertainty"))
+    ax.plot(total, height, color="black", lw=1.4, label="systematic")
+    ax.plot(random, height, color="0.45", lw=1, ls=":", label="random")
+    both = np.fmax(total, random)[shown]
+    reach = 1.8 * np.percentile(both[np.isfinite(both)], 90) if np.isfinite(both).any() else 0
+    ax.set(xlim=(0, reach or 1), ylim=(_height_edges(slot)[0], top_of(slot) / 1e3), ylabel=ALTITUDE)
+    ax.set_xlabel(f"Uncertainty of {text[0].lower()}{text[1:]}")
+    ax.set_title(f"Uncertainty budget, {_moment(slot.expand_dims('time'), 0)}", fontsize="medium")
+    ax.legend(fontsize="x-small", loc="upper right")
+    ax.grid(alpha=0.25)
+    return _figure_of(ax)
+
+
+def profile_variables(product: xr.Dataset) -> list[str]:
+    """Those that were retrieved. An assumed lidar ratio has no uncertainty, and is left out."""
+    return [
+        name
+        for name in PROFILE_VARIABLES
+        if f"{name}_uncertainty" in product and "altitude" in product[name].dims and product[name].notnull().any()
+    ]
+
+
+def _variable(product: xr.Dataset, name: str | None) -> str:
+    known = [str(key) for key, variable in product.data_vars.items() if "altitude" in variable.dims]
+    name = name or next((key for key in (*PROFILE_VARIABLES, "signal") if key in known), "backscatter")
+    if name not in known:
+        raise InputError(f'There is no profile variable "{name}". {choices(name, known, "Variables")}')
+    return name
+
+
+def _needed(product: xr.Dataset, name: str) -> xr.Dataset:
+    large = [key for key, variable in product.data_vars.items() if variable.ndim > 1 and variable.dtype.kind == "f"]
+    return product.drop_vars([key for key in large if key not in (name, f"{name}_uncertainty")])
+
+
+def _measured_span(product: xr.Dataset) -> xr.Dataset:
+    if "status" not in product or not (measured := np.flatnonzero(product["status"] != Status.NO_MEASUREMENT)).size:
+        return product
+    return product.isel(time=slice(measured[0], measured[-1] + 1))
+
+
+def _few(product: xr.Dataset) -> xr.Dataset:
+    if "time" not in product.dims:
+        return product.expand_dims("time").compute()
+    if not 0 < product.sizes["time"] <= MOST_PROFILES:
+        raise InputError(f"Select from 1 to {MOST_PROFILES} slots with .sel(time=...), not {product.sizes['time']}.")
+    return product.compute()
+
+
+def _moment(product: xr.Dataset, row: int) -> str:
+    if "time" not in product.coords:
+        return "profile"
+    days = product["time"].values.astype("M8[D]")
+    stamp = str(product["time"].values[row].astype("M8[m]")).replace("T", " ")
+    return f"{stamp[-5:] if (days == days[0]).all() else stamp} UTC"
+
+
+def _time_edges(product: xr.Dataset) -> Any:
+    if "time_bounds" in product:
+        bounds = product["time_bounds"].values
+        if (bounds[1:, 0] != bounds[:-1, 1]).any():
+            raise InputError("The slots are not adjacent. Select a span of time and keep its gaps, as .where() does.")
+        return np.append(bounds[:, 0], bounds[-1, 1])
+    time = product["time"].values
+    step = np.diff(time).min() if len(time) > 1 else np.timedelta64(30, "m")
+    return np.append(time, time[-1] + step) - step / 2
+
+
+def _height_edges(product: xr.Dataset) -> Any:
+    altitude = product["altitude"].values
+    step = altitude[1] - altitude[0]
+    return (np.append(altitude, altitude[-1] + step) - step / 2) / 1e3
+
+
+def _mark(ax: Axes, group: xr.Dataset | None, styles: dict[str, tuple[str | None, str, str]]) -> None:
+    for name, (text, marker, colour) in styles.items():
+        if group is not None and name in group and group[name].notnull().any():
+            heights, time = xr.broadcast(group[name], group["time"])
+            size = 7 if marker == "_" else 3.5
+            ax.plot(time.values.ravel(), heights.values.ravel() / 1e3, marker, color=colour, ms=size, ls="", label=text)
+
+
+def _figure_of(ax: Axes) -> Figure:
+    return cast(Figure, ax.get_figure(root=True))

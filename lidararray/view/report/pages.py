@@ -1,0 +1,45 @@
+"""From figures and facts to pages that need nothing else."""
+
+import base64
+import io
+from functools import cache
+from typing import Any
+
+import jinja2
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from PIL import Image
+
+from ... import __version__
+from ...variables.flags import MEANINGS, Status
+
+
+def png(figure: Figure) -> bytes:
+    """With a palette, which makes a decade of pages three times smaller."""
+    figure.set_dpi(100)
+    picture, content = FigureCanvasAgg(figure).print_to_buffer(), io.BytesIO()
+    Image.frombytes("RGBA", picture[1], picture[0]).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE).save(
+        content, "PNG"
+    )
+    return content.getvalue()
+
+
+def inline(picture: bytes) -> str:
+    return "data:image/png;base64," + base64.b64encode(picture).decode()
+
+
+def render(template: str, **facts: Any) -> bytes:
+    return (
+        _templates()
+        .get_template(template)
+        .render(version=__version__, meanings=MEANINGS[Status], **facts)
+        .encode(errors="replace")
+    )
+
+
+@cache
+def _templates() -> jinja2.Environment:
+    loader = jinja2.PackageLoader(__package__)
+    return jinja2.Environment(
+        loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
+    )

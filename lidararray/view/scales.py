@@ -1,0 +1,82 @@
+"""Labels, units and limits that the report and the viewer share. Limits follow the signal, not the noise."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from ..analysis.tables import shown_unit
+from ..variables.flags import NOT_AEROSOL, UNUSABLE, Cloud, Quality
+
+# Ratios have a range that physics gives them.
+FIXED_LIMITS = {
+    "lidar_ratio": (0.0, 120.0),
+    "volume_depolarization": (0.0, 0.4),
+    "particle_depolarization": (0.0, 0.5),
+    "backscatter_angstrom": (-0.5, 3.0),
+    "extinction_angstrom": (-0.5, 3.0),
+}
+LOGARITHMIC = ("signal", "attenuated_backscatter")
+PROFILE_VARIABLES = ("backscatter", "extinction", "attenuated_backscatter", *FIXED_LIMITS)
+SIGNIFICANT = 3
+
+
+def label(array: xr.DataArray) -> tuple[str, float]:
+    """An axis label, and the factor from SI to its unit."""
+    if array.name == "signal":
+        return "Range-corrected signal (arbitrary unit)", 1.0
+    unit, factor = shown_unit(array)
+    words = str(array.name).replace("_", " ").capitalize().replace("angstrom", "Ångström exponent")
+    return (f"{words} ({unit})" if unit not in ("", "1") else words), factor
+
+
+def flags_of(dataset: xr.Dataset, name: str) -> NDArray[Any]:
+    own = "backscatter_quality_flag" if name.startswith("backscatter") else ""
+    key = next((key for key in (own, "quality_flag") if key in dataset), None)
+    return np.zeros(dataset[name].shape, int) if key is None else dataset[key].transpose(*dataset[name].dims).values
+
+
+def doubtful(dataset: xr.Dataset, name: str) -> NDArray[np.bool_]:
+    """The cells that statistics would skip for their quality, and ratios that are mostly noise."""
+    bits = UNUSABLE | Quality.FEW_PARTICLES if name == "particle_depolarization" else UNUSABLE
+    doubt = (flags_of(dataset, name) & bits) != 0
+    if name in FIXED_LIMITS and f"{name}_uncertainty" in dataset:
+        doubt |= dataset[f"{name}_uncertainty"].values > np.ptp(FIXED_LIMITS[name]) / 6
+    return np.asarray(doubt)
+
+
+def limits(dataset: xr.Dataset, name: str) -> tuple[float, float]:
+    """In SI. Only cells well above their uncertainty, and outside clouds, set the top."""
+    if name in FIXED_LIMITS:
+        return FIXED_LIMITS[name]
+    values = dataset[name].values
+    if name in LOGARITHMIC:
+        # The lowest kilometres hold the strongest aerosol.
+        positive = np.atleast_2d(values)[:, : max(8, values.shape[-1] // 4)]
+        positive = positive[positive > 0]
+        typical = float(np.percentile(positive, 80)) if positive.size else 1.0
+        return typical / 30, typical * 5
+    counted = _significant(dataset, name)
+    if "cloud_flag" in dataset and (aerosol := counted & (dataset["cloud_flag"].values & NOT_AEROSOL == 0)).any():
+        counted = aerosol
+    counted = counted if counted.any() else np.isfinite(values) & (values > 0)
+    return 0.0, float(np.percentile(values[counted], 98)) * 1.15 if counted.any() else 1.0
+
+
+def top_of(dataset: xr.Dataset) -> float:
+    """An altitude a little above the highest cloud, reference window or aerosol."""
+    altitude = dataset["altitude"].values
+    heights = [altitude[0] + 4000]
+    heights += [dataset[key].max().item() for key in ("reference_bottom", "cloud_apparent_top") if key in dataset]
+    for key in ("cloud_flag", "cloud_mask"):
+        if key in dataset:
+            heights += altitude[
+                (dataset[key].values & (Cloud.CLOUD | Cloud.CIRRUS)).reshape(-1, len(altitude)).any(axis=0)
+            ].tolist()
+    return float(min(altitude[-1], np.nanmax(heights) + 1500))
+
+
+def _significant(dataset: xr.Dataset, name: str) -> NDArray[np.bool_]:
+    noise = dataset[f"{name}_uncertainty"].values if f"{name}_uncertainty" in dataset else 0
+    return np.asarray((dataset[name].values > SIGNIFICANT * noise) & ~doubtful(dataset, name))

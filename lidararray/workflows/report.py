@@ -1,0 +1,110 @@
+"""The report, with the climatology and the validation that go into its overview."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+
+from matplotlib.figure import Figure
+
+from ..analysis.tables import climatology_table, score_table
+from ..archive.folder import Location, digest
+from ..archive.lock import writing
+from ..archive.raw import day_name
+from ..errors import InputError
+from ..pipeline.home import Home
+from ..pipeline.opened import Archive
+from ..pipeline.outcome import Outcome, counted
+from ..pipeline.plan import Plan
+from ..pipeline.workers import Workers
+from ..view.report import Chapter, Report
+from ..view.statistics import climatology_figures, score_figures
+from .climatology import climatology
+from .validation import validate
+
+TRUTH = "truth.zarr"
+Drawn = tuple[str, Mapping[str, Figure]]
+
+
+def report(
+    archive: Location,
+    *,
+    product: str | None = None,
+    reference: Location | None = None,
+    variant: str | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = False,
+) -> Outcome:
+    """Draw the pages that are due into the archive's `report/`.
+
+    The overview has the climatology of `product`, by default the first Raman product or else the first, and its scores
+    against `reference`, by default the simulator's truth if there is one.
+    """
+    with Workers(workers, scheduler, progress=progress) as pool:
+        return report_on(pool, archive, product=product, reference=reference, variant=variant)
+
+
+def report_on(
+    pool: Workers,
+    archive: Location,
+    *,
+    product: str | None = None,
+    reference: Location | None = None,
+    variant: str | None = None,
+) -> Outcome:
+    def prepare() -> tuple[Home, Report, list[Chapter]]:
+        home = Home(archive, variant).require().with_raw()
+        pages = Report(Plan(home))
+        return home, pages, _chapters(home, pages, product, reference)
+
+    home, pages, chapters = prepare()
+    outcome = Outcome()
+    if pages.is_due(chapters):
+        with writing(home.root, "report"):
+            if not home.is_current():
+                home, pages, chapters = prepare()
+            pages.draw(pool, chapters, outcome)
+    outcome.unchanged = len(pages.fingerprints) - len(pages.due_days)
+    return pool.display.conclude(outcome, f"Drew {counted(outcome.done, 'day')} for {pages.folder.url}/index.html")
+
+
+def _chapters(home: Home, pages: Report, product: str | None, reference: Location | None) -> list[Chapter]:
+    profiles = [name for name, group in pages.products.items() if "backscatter" in group.variables]
+    if product is not None:
+        home.products.stored(product)
+    name = product or min(profiles, key=lambda one: pages.products[one].attrs["method"] != "raman", default=None)
+    if name is None:
+        return []
+    archive, chapters = Archive(home), []
+    fingerprints = {day_name(day): found for day, found in pages.fingerprints.items()}
+    # Only the months before the last, so that a daily run need not read ten years again.
+    closed = {day: found for day, found in fingerprints.items() if day[:7] < max(fingerprints)[:7]}
+    if closed:
+        make = partial(_or_why_not, partial(_climatology, archive, name, max(closed)))
+        chapters.append(Chapter("Climatology", digest(name, closed), make))
+    if reference is not None:
+        # Only the scores themselves tell whether another's files have changed.
+        scored = _validation(archive, name, reference)
+        chapters.append(Chapter("Validation", digest(fingerprints, scored[0]), lambda: scored))
+    elif TRUTH in home.root.names():
+        make = partial(_or_why_not, partial(_validation, archive, name, (home.root / TRUTH).url))
+        chapters.append(Chapter("Validation", digest(name, fingerprints), make))
+    return chapters
+
+
+def _climatology(archive: Archive, product: str, end: str) -> Drawn:
+    statistics = climatology(archive, product, end=end)
+    return climatology_table(statistics), climatology_figures(statistics)
+
+
+def _validation(archive: Archive, product: str, reference: Location) -> Drawn:
+    scores = validate(archive, product, reference)
+    scores.attrs["reference"] = str(reference).rstrip("/").rpartition("/")[2]  # a page to publish names no folder
+    figures = score_figures(scores)
+    return score_table(scores), {name: figures[name] for name in ("backscatter", "extinction") if name in figures}
+
+
+def _or_why_not(make: Callable[[], Drawn]) -> Drawn:
+    try:
+        return make()
+    except InputError as error:
+        return str(error), {}
