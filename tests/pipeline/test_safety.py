@@ -1,0 +1,164 @@
+"""Real processes are killed, starved of disk and run against each other."""
+
+import json
+import multiprocessing
+import os
+import shutil
+import signal
+import sys
+import time
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import lidararray
+from lidararray.archive.folder import Folder
+from lidararray.archive.lock import writing
+from lidararray.variables.flags import Status
+from tests import archives
+from tests.pipeline import victims
+
+pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL and resource limits")
+
+
+@pytest.fixture(scope="module")
+def children():
+    """Children are forked from a process that has done the imports and loaded the kernels."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["tests.pipeline.warm"])
+    return context
+
+
+def in_child(children, function, *arguments):
+    child = children.Process(target=function, args=arguments)
+    child.start()
+    child.join(120)
+    return child.exitcode
+
+
+def count_changes(children, archive, raw, tmp_path):
+    assert in_child(children, victims.run, shutil.copytree(archive, tmp_path / "count"), raw, None, tmp_path / "n") == 0
+    return int((tmp_path / "n").read_text())
+
+
+def assert_nothing_looks_done_that_is_not(archive, *candidates):
+    """A day that plain xarray shows with a status is whole, as one of the undisturbed archives has it."""
+    if not (archive / "products.zarr" / "zarr.json").exists():
+        return
+    opened = lidararray.open_archive(archive)
+    state = opened.status()["products"].get("klett_355")
+    if "klett_355" not in opened.groups or not state:
+        return
+    stored = opened.product("klett_355")
+    stored = stored[[name for name in ("status", "backscatter", "extinction") if name in stored]].compute()
+    for day in np.unique(stored["time"].values.astype("M8[D]")).astype(str):
+        found = stored.sel(time=day)
+        if day in archives.DAYS and day not in state["due"]:
+            assert (found["status"] == Status.GOOD).any()
+        if (found["status"] == Status.GOOD).any():
+            whole = [one["klett_355"][list(stored)].reindex(time=found["time"]) for one in candidates]
+            assert any(found.equals(one) for one in (whole if day in state["due"] else whole[-1:]))
+
+
+def test_kills_during_a_first_run(children, small_station, small_start, tmp_path):
+    changes = count_changes(children, small_start, small_station.raw, tmp_path)
+    rng = np.random.default_rng(1)
+    # Ingest makes few changes, so it gets moments of its own.
+    for moment in [*rng.choice(80, 6, replace=False), *rng.integers(80, changes, 6), changes - 1, changes - 3]:
+        archive = shutil.copytree(small_start, tmp_path / f"killed{moment}")
+        assert in_child(children, victims.run, archive, small_station.raw, moment) == -signal.SIGKILL
+        assert_nothing_looks_done_that_is_not(archive, small_station.contents)
+        archives.update(archive, small_station.raw)
+        archives.assert_same(archive, small_station.contents)
+        assert not list(archive.glob("*.zarr/**/.partial-*"))
+
+
+def test_kills_while_late_and_earlier_files_are_merged(children, small_station, small_start, tmp_path):
+    paths = sorted(path for path in small_station.raw.rglob("*") if path.is_file())
+    archives.update(small_start, paths[14:])
+    before = archives.contents(small_start)
+    held = lidararray.read(paths[14:])
+    changes = count_changes(children, small_start, small_station.raw, tmp_path)
+    rng = np.random.default_rng(2)
+    for moment in [*rng.choice(60, 6, replace=False), *rng.integers(60, changes, 6)]:
+        archive = shutil.copytree(small_start, tmp_path / f"killed{moment}")
+        assert in_child(children, victims.run, archive, small_station.raw, moment) == -signal.SIGKILL
+        xr.testing.assert_equal(lidararray.open_archive(archive).raw().sel(time=held["time"]).compute(), held)
+        assert_nothing_looks_done_that_is_not(archive, before, small_station.contents)
+        archives.update(archive, small_station.raw)
+        archives.assert_same(archive, small_station.contents)
+
+
+def test_going_back_to_the_old_settings_after_a_kill_redoes_the_overwritten_days(
+    children, small_station, small_copy, tmp_path
+):
+    original = (small_copy / "station.toml").read_text()
+    archives.append(small_copy, "[[periods]]\nstart = 2000-01-01\nproducts.klett_355.lidar_ratio_sr = 30")
+    moment = count_changes(children, small_copy, small_station.raw, tmp_path) // 2
+    assert in_child(children, victims.run, small_copy, small_station.raw, moment) == -signal.SIGKILL
+    (small_copy / "station.toml").write_text(original)
+    assert archives.update(small_copy).done
+    archives.assert_same(small_copy, small_station.contents)
+
+
+@pytest.mark.parametrize("ingested", [False, True])
+def test_a_full_disk_is_named_and_loses_nothing(children, small_station, small_start, tmp_path, ingested):
+    if ingested:
+        lidararray.ingest(small_start, small_station.raw)
+    assert in_child(children, victims.run_on_full_disk, small_start, small_station.raw, tmp_path / "said") == 0
+    assert "cannot be written" in (tmp_path / "said").read_text()
+    assert_nothing_looks_done_that_is_not(small_start, small_station.contents)
+    archives.update(small_start, small_station.raw)
+    archives.assert_same(small_start, small_station.contents)
+
+
+def test_a_second_writer_is_refused_by_name_until_the_first_is_dead(children, small_copy):
+    locked = children.Event()
+    holder = children.Process(target=victims.hold_lock, args=(small_copy, locked))
+    holder.start()
+    try:
+        assert locked.wait(60)
+        with pytest.raises(lidararray.LidarArrayError, match=f"locked by another writer.*process {holder.pid}"):
+            lidararray.process(small_copy, force=True)
+    finally:
+        os.kill(holder.pid, signal.SIGKILL)
+        holder.join()
+    assert archives.update(small_copy, force=True).done == 3
+
+
+def test_racing_writers_never_hold_the_lock_together(children, tmp_path):
+    racers = [children.Process(target=victims.count_under_lock, args=(tmp_path, 5)) for _ in range(3)]
+    (tmp_path / "count").write_text("0")
+    for racer in racers:
+        racer.start()
+    for racer in racers:
+        racer.join(60)
+    assert (tmp_path / "count").read_text() == "15"
+
+
+def test_the_lock_of_another_machine_holds_while_its_heart_beats(tmp_path):
+    root = Folder.at(tmp_path)
+    with writing(root, "process") as claim:
+        foreign = root.read_json(claim.key) | {"host": "node7"}
+    root.write(claim.key, json.dumps(foreign).encode())
+    with pytest.raises(lidararray.LidarArrayError, match="on node7"), writing(root, "ingest"):
+        pass
+    root.write(claim.key, json.dumps(foreign | {"heartbeat": time.time() - 121}).encode())
+    with writing(root, "ingest"), pytest.raises(lidararray.LidarArrayError, match="lost its lock"):
+        claim.check()
+
+
+@pytest.mark.parametrize("store", ["raw.zarr", "products.zarr"])
+def test_a_newer_format_is_refused_and_left_alone(small_station, small_copy, store):
+    path = small_copy / store / "zarr.json"
+    path.write_text(path.read_text().replace('"lidararray_format":1', '"lidararray_format":2'))
+    before = archives.stamps(small_copy)
+    for action in (
+        lidararray.open_archive,
+        lidararray.process,
+        lambda path: lidararray.ingest(path, small_station.raw),
+    ):
+        with pytest.raises(lidararray.LidarArrayError, match=r"format version 2, which is newer.*Upgrade"):
+            action(small_copy)
+    assert archives.stamps(small_copy) == before

@@ -1,0 +1,58 @@
+"""What the child processes of the safety tests do."""
+
+import os
+import signal
+import sys
+import time
+import warnings
+from contextlib import suppress
+
+import lidararray
+from lidararray.archive.folder import Folder
+from lidararray.archive.lock import writing
+
+
+def run(archive, raw, moment, count_file=None):
+    """Ingest and process, and die by SIGKILL just before the archive's change of this number."""
+    changes = 0
+
+    def watch(event, arguments):
+        nonlocal changes
+        if event in ("os.rename", "os.remove") and str(arguments[0]).startswith(str(archive)):
+            if changes == moment:
+                os.kill(os.getpid(), signal.SIGKILL)
+            changes += 1
+
+    sys.addaudithook(watch)
+    lidararray.run(archive, raw, report=False)
+    if count_file:
+        count_file.write_text(str(changes))
+
+
+def run_on_full_disk(archive, raw, message_file):
+    """The system refuses every write past 4 kB."""
+    import resource
+
+    warnings.simplefilter("ignore")
+    resource.setrlimit(resource.RLIMIT_FSIZE, (4096, resource.RLIM_INFINITY))
+    try:
+        said = lidararray.run(archive, raw, report=False).failures[0]
+    except lidararray.LidarArrayError as error:
+        said = str(error)
+    message_file.write_text(said)
+
+
+def hold_lock(archive, locked):
+    with writing(Folder.at(archive), "process"):
+        locked.set()
+        time.sleep(120)
+
+
+def count_under_lock(folder, times):
+    deadline = time.monotonic() + 50
+    while times and time.monotonic() < deadline:
+        with suppress(lidararray.LidarArrayError), writing(Folder.at(folder), "count"):
+            count = int((folder / "count").read_text())
+            time.sleep(0.02)
+            (folder / "count").write_text(str(count + 1))
+            times -= 1
