@@ -106,7 +106,7 @@ class AirProfile:
 
 
 def possible_pressure(altitude: Array, pressure: Array) -> np.ndarray:
-    """Within the records around the standard pressure at sea level, and wider aloft, where the polar winter halves it."""
+    """Within the world records at sea level, and wider aloft, where the polar winter halves the pressure."""
     usual = hydrostatics.standard(np.clip(altitude, -1500, 150_000))[0]
     margin = np.exp(0.15 + np.clip(altitude, 0, 150_000) / 30_000)
     return (pressure > usual / margin) & (pressure < usual * margin)

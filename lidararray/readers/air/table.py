@@ -90,7 +90,7 @@ def _altitude_and_pressure(
     if metres is None or pascals is None:
         fitting = [
             (length, force)
-            for length in ([metres] if metres else [1.0, 1000.0, TO_METRES["ft"]])
+            for length in ([metres] if metres else [1.0, 1000.0])
             for force in ([pascals] if pascals else [1.0, 100.0, 1000.0])
             if possible_pressure(base + height[known] * length, pressure[known] * force).mean() > 0.6
         ]
