@@ -1,6 +1,6 @@
 """The clean air on both sides of a cloud, whose ratio gives the cloud's transmittance (LAS Eq. 24)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -93,7 +93,7 @@ def find_sides(
     )
     # Only ice has wide fringes. Around a low cloud, what a wide margin takes in is aerosol.
     near = (gap - 1) * step < np.maximum(MARGINS[1], 0.1 * height[clouds.start])
-    found = []
+    found: list[tuple[Spans, Any, Any]] = []
     for (start, stop), depth in zip(limits, (below, above), strict=True):
         tried = clouds[np.tile(np.arange(len(clouds)), len(gap))]
         tried = tried.between(start.ravel().astype(int), stop.ravel().astype(int))

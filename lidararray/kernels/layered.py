@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -56,7 +56,7 @@ class Problem:
 
     @cached_property
     def forward(self) -> Booleans:
-        return ~self.window.any(-1, keepdims=True)
+        return self.window.sum(-1, keepdims=True) == 0
 
     @cached_property
     def bottom(self) -> Integers:
@@ -80,7 +80,7 @@ class Problem:
         mean = np.where(self.window > 0, self.window * values, 0.0).sum(-1, keepdims=True)
         return np.where(self.forward, self.constant, mean)
 
-    def on_cells(self, per_cloud: Floats, elsewhere: Floats | float) -> Floats:
+    def on_cells(self, per_cloud: Floats, elsewhere: Floats | Integers | float) -> Floats:
         cells = np.array(np.broadcast_to(elsewhere, self.molecular.shape), float, order="C")
         cells[self.clouds.spread(self.clouds.row), self.clouds.cell] = self.clouds.spread(per_cloud)
         return cells
@@ -93,7 +93,7 @@ class Change(NamedTuple):
     molecular: Floats | float = 1.0
     calibration: Floats | float = 1.0
     lidar_ratio: Floats | float = 1.0
-    extrapolation: float = 1.0
+    extrapolation: Floats | float = 1.0
     below: Floats | float = 1.0
     above: Floats | float = 1.0
 
@@ -109,7 +109,7 @@ def solve(problem: Problem, change: Change | None = None) -> Solution:
         above = np.where(sides.clean_above, mean_over(sides.above, problem.weights, values) * change.above, np.nan)
         depth = np.where(problem.single, np.log(below / above) / (2 * problem.secant[clouds.row, 0]), np.nan)
         aerosol = problem.lidar_ratio * change.lidar_ratio
-        shared = [
+        shared: list[Any] = [
             values,
             molecular,
             problem.on_cells(np.full(len(clouds), np.nan), problem.attenuating * change.lidar_ratio),
@@ -119,7 +119,7 @@ def solve(problem: Problem, change: Change | None = None) -> Solution:
         lead = problem.forward * column.extrapolation(problem.bottom, problem.height, problem.scale_height)
         paths, cells = 2.0 * problem.secant[:, 0], problem.height.size
 
-        def run(arrays: list[Floats], start: Integers, lead: Floats, paths: Floats) -> tuple[Floats, Floats]:
+        def run(arrays: list[Any], start: Integers, lead: Floats, paths: Floats) -> tuple[Floats, Floats]:
             a, b, c, d, e, f = (np.array(array, order="C") for array in arrays)
             return march(a, b, c, d, e, f, start[:, 0].astype(np.int64), lead, paths, problem.step, problem.punctual)
 
@@ -165,7 +165,7 @@ def changes(problem: Problem, solution: Solution, sources: Mapping[str, Change])
     moved = {}
     for name, change in sources.items():
         steps = (value * 0.05 if i == 0 else 1 + (value - 1) * 0.05 for i, value in enumerate(change))
-        other = solve(problem, Change(*steps))  # type: ignore[arg-type]
+        other = solve(problem, Change(*steps))
         moved[name] = Solution(*((new - old) / 0.05 for new, old in zip(other, solution, strict=True)))
     return moved
 

@@ -27,7 +27,7 @@ class _Cells:
         widest = int(keys.window_m / step / 2 + 1e-4)
         self.half = np.minimum(smoothing.room(retrieval.in_cloud.astype(int), self.known), widest) if widest else None
         # Below full overlap stands the lowest cell's value, as LAS Eq. 9 has it for the particles.
-        self.filled = (np.arange(height.size) < self.bottom) & column.pick(self.known, self.bottom)
+        self.filled = (np.arange(height.size) < self.bottom) & (column.first(self.known) == self.bottom)
         self.filled &= column.extrapolation(self.bottom, height, None) <= keys.max_extrapolation_m
         drop = np.where(self.filled, height[self.bottom.clip(max=height.size - 1)] - height, 0.0)
         self.shape = np.exp(drop / (keys.scale_height_m or np.inf))
@@ -57,7 +57,7 @@ def layer_product(retrieval: LayerWise, *, budget: bool = True) -> xr.Dataset:
     resolution = beam.step * smoothing.resolution(0 if cells.half is None else cells.half)
 
     variables: Variables = {}
-    for position, (name, scale) in enumerate({"backscatter": 1.0, "extinction": 1 / eta}.items()):
+    for position, (name, scale) in enumerate({"backscatter": np.ones(1), "extinction": 1 / eta}.items()):
         values = cells.profile(solution[position] * scale)
         own = cells.profile(independent[position] * scale, independent=True)
         parts = {source: cells.profile(term[position] * scale) for source, term in terms.items()}

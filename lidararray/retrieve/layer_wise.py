@@ -64,8 +64,10 @@ class LayerWise:
         self.keys, self.transmittance = keys, transmittance
         self.found = found = CloudSet.of(beam, clouds, transmittance)
         single = found.sides.clean_below & found.sides.clean_above
-        window = _factor_window(beam, reference, found.systems[~single])
-        self.factor = window.any(-1)
+        # The factor is the constant times a transmission. A larger one shows particles in a window that looked clean.
+        most = np.inf if keys.reference_m else constant.value * (1 + 3 * np.fmax(constant.systematic, UNSHARED_ERROR))
+        window = _factor_window(beam, reference, found.systems[~single], most)
+        self.factor = window.sum(-1) > 0
         self.reference = [np.where(self.factor, edge, np.nan) for edge in reference]
 
         self.layers, self.layer = beam.spans(aerosol.base, aerosol.top)
@@ -129,13 +131,14 @@ class LayerWise:
         return self.problem.on_cells(np.ones(len(self.problem.clouds)), 0.0) > 0
 
 
-def _factor_window(beam: Beam, reference: tuple[Floats, Floats], barriers: Spans) -> Floats:
+def _factor_window(beam: Beam, reference: tuple[Floats, Floats], barriers: Spans, most: Floats | float) -> Floats:
     """Each cell's share in the factor. A window above one of the `barriers` is of no use to the air below."""
     inside = (beam.altitude > reference[0][:, None]) & (beam.altitude < reference[1][:, None])
     window = np.where(inside & np.isfinite(beam.ratio.value), window_weights(beam.molecular), 0.0)
     window[barriers.row[barriers.start <= column.last(window > 0)[barriers.row, 0]]] = 0
-    window[~(np.nansum(window * beam.ratio.value, -1) > 0)] = 0
-    return window / window.sum(-1, keepdims=True).clip(1e-300)
+    window /= window.sum(-1, keepdims=True).clip(1e-300)
+    factor = np.nansum(window * beam.ratio.value, -1)
+    return window * ((factor > 0) & ~(factor > most))[:, None]
 
 
 def _cloud_cells(beam: Beam, found: CloudSet, window: Floats) -> Spans:

@@ -144,7 +144,7 @@ def single_clouds(beam: Beam, clouds: Clouds, keys: Transmittance) -> dict[str, 
             weights=weights,
         )
         sources = {
-            name: Change(*(part[rows] if np.ndim(part) == 2 else part for part in change))
+            name: Change(*(np.asarray(part)[rows] if np.ndim(part) == 2 else part for part in change))
             for name, change in found.changes(beam).items()
         }
         # The factor is the lower window's level, so the two are wrong together.

@@ -132,3 +132,13 @@ def test_an_opaque_or_broken_cloud_gets_a_reason_and_no_depth(cloudy):
     assert under.altitude[under.backscatter.notnull()].max() == pytest.approx(340 + 1900, abs=100)
     assert np.isnan(under.optical_depth)
     assert product.profile_count.values.tolist() == [3, 2]
+
+
+@pytest.mark.parametrize(("signals", "ratio"), [(("532p", "532s"), 25), (("532p",), np.nan)])
+def test_the_lidar_ratio_of_ice_needs_both_polarisations(tmp_path, signals, ratio):
+    # The preset has 25 sr and a depolarisation of 0.4, so parallel light alone would give 35 sr.
+    cloud = group(simulated(tmp_path, simulation([cirrus(8000, 9000, 2e-4)], [0], signals)), "clouds").isel(
+        time=0, layer=0
+    )
+    assert cloud.optical_depth == pytest.approx(0.2, rel=0.05)
+    assert cloud.lidar_ratio.item() == pytest.approx(ratio, rel=0.05, nan_ok=True)

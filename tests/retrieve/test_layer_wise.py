@@ -57,6 +57,12 @@ def test_a_forward_solution_stops_before_it_runs_away():
     assert (error / -term).values == pytest.approx(1, abs=0.3)
 
 
+def test_a_window_that_is_brighter_than_the_constant_allows_is_not_clean():
+    product = solved(*sky(slab(0, 9000, 1.5e-5) + slab(2000, 4000, 6e-5)), (2400, 3600))
+    assert product.retrieval == Retrieval.LIDAR_CONSTANT
+    assert product.extinction[0, 50] == pytest.approx(7.5e-5, rel=0.01)
+
+
 def test_reasons_for_no_profile():
     assert solved(*sky(), constant=np.nan).status == Status.NO_LIDAR_CONSTANT
     assert solved(*sky(), constant=0.05 * CONSTANT).status == Status.UNSTABLE

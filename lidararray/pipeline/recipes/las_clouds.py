@@ -15,7 +15,7 @@ from ...retrieve.transmittance import Clouds, single_clouds
 from ...station.las import Layered
 from ...station.settings import Settings
 from ...variables.calibrated import CloudMethod
-from ...variables.flags import Cloud
+from ...variables.flags import Cloud, Quality
 from ..recipe import Recipe
 from .clouds import mask_signals
 
@@ -47,6 +47,9 @@ def clouds_recipe(settings: Settings, recipe: Recipe) -> Recipe:
     keys = settings.transmittance
     # The mask's signals depend on no product, so a new product does not make the clouds due.
     signals = (keys.signal,) if keys.signal else mask_signals(settings)
+    # Parallel light alone misses nearly a third of the backscatter of ice, so its total signal goes first.
+    totals = [name for name, signal in settings.signals.items() if signal.cross and signal.parallel == signals[0]]
+    signals = signals if keys.signal else (*totals[:1], *signals)
     layered = tuple(
         name for name, product in settings.products.items() if isinstance(product, Layered) and product.layers is None
     )
@@ -54,9 +57,15 @@ def clouds_recipe(settings: Settings, recipe: Recipe) -> Recipe:
         recipe,
         make=partial(_with_optics, make=recipe.make, signals=signals, layered=layered),
         settings=(recipe.settings, keys),
-        signals=(*recipe.signals, *signals) if keys.signal else recipe.signals,
+        signals=(*recipe.signals, *signals[:1]) if keys.signal or totals else recipe.signals,
         groups=(*recipe.groups, *layered),
     )
+
+
+def _is_parallel(scene: "Scene", name: str) -> bool:
+    raw = scene.stretch.raw
+    own = np.isin(raw["channel"].values, scene.settings.signals[name].channels)
+    return bool((raw["polarization"].values[own] == "parallel").any())
 
 
 def _with_optics(
@@ -69,6 +78,10 @@ def _with_optics(
     clouds = detected(scene, result, scene.used(screened=False))
     beam = Beam(scene.signal(name, screened=False), scene.air(name))
     optics = single_clouds(beam, clouds, scene.settings.transmittance)
+    ice = result["cloud_type"].values == Cloud.CIRRUS
+    unknown = ice & (_is_parallel(scene, name) | (beam.quality & Quality.ASSUMED_GAIN_RATIO).any(-1, keepdims=True))
+    for suffix in SUFFIXES:
+        optics[f"cloud_lidar_ratio{suffix}"].values[unknown] = np.nan
     for product in map(scene.group, layered):
         if "cloud_method" not in product:
             continue

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -90,7 +90,7 @@ def _own_estimates(estimates: Estimates, slots: Floats, rules: Rules) -> dict[st
     }
 
 
-def _lookup(settings: Settings, signal: str, fit: Callable[..., dict[str, Floats]]) -> Lookup:
+def _lookup(settings: Settings, signal: str, fit: Callable[..., dict[str, Any]]) -> Lookup:
     keys = settings.calibration
     rules = Rules(keys.max_age_days, keys.smoothing_days, keys.jump, keys.drift_per_day)
     return Lookup(estimates_name(signal), rules.max_age + rules.smoothing, partial(fit, rules=rules), tuple(rules))

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -77,7 +77,7 @@ def _column_ratio(scene: "Scene", raman: str) -> xr.Dataset:
     return result.assign(column_lidar_ratio=("time", value), column_lidar_ratio_uncertainty=("time", error))
 
 
-def _fit_night(estimates: Estimates, slots: Floats, max_age: float) -> dict[str, Floats]:
+def _fit_night(estimates: Estimates, slots: Floats, max_age: float) -> dict[str, Any]:
     value, uncertainty = nearest_night(*estimates, slots, max_age)
     return {"value": value.round(1), "uncertainty": np.ceil(2 * uncertainty) / 2}
 
@@ -103,7 +103,8 @@ def _from_night(scene: "Scene", keys: Elastic, raman: str) -> Ratio:
 def _from_photometer(scene: "Scene", keys: Elastic) -> Ratio:
     """The lidar ratio with which the product's column has the photometer's optical depth."""
     target = slot_depth(scene, scene.wavelength(keys.elastic))
-    ratio = Ratio(*np.full((3, len(scene.time)), np.nan), np.zeros(len(scene.time), bool))  # type: ignore[call-arg]
+    none = np.full(len(scene.time), np.nan)
+    ratio = Ratio(none, none.copy(), none.copy(), np.zeros(none.shape, bool))
     if np.isnan(target.value).all():
         return ratio
     single = keys.model_copy(update={"max_averaging_minutes": 0, "min_averaging_minutes": 0})
@@ -191,7 +192,9 @@ def slot_lidar_ratio(scene: "Scene", keys: Elastic) -> xr.Dataset:
 def assumed(scene: "Scene", keys: Elastic, facts: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
     """The lidar ratio that each slot takes, and its tolerance (sr)."""
     stated = facts["lidar_ratio_source"] == LidarRatioSource.STATED
-    error = np.hypot(facts["column_lidar_ratio_uncertainty"], facts["column_lidar_ratio_systematic_uncertainty"])
+    error = (
+        facts["column_lidar_ratio_uncertainty"] ** 2 + facts["column_lidar_ratio_systematic_uncertainty"] ** 2
+    ) ** 0.5
     return xr.where(stated, stated_lidar_ratio(scene, keys), facts["column_lidar_ratio"]), error.fillna(0)
 
 

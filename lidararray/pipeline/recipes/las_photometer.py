@@ -84,8 +84,10 @@ def _index(files: Files, keys: Photometer) -> Index:
 
 
 def problems(files: Files, settings: Settings) -> list[str]:
-    """Why photometer files were left out, by name."""
-    return _index(files, settings.photometer).problems
+    """The patterns that match nothing, and why files were left out."""
+    keys = settings.photometer
+    waiting = [f'photometer.files: no file matches "{pattern}".' for pattern in keys.files if not files.glob(pattern)]
+    return waiting + _index(files, keys).problems
 
 
 def day_key(files: Files, day: np.datetime64, keys: Photometer) -> list[str]:
