@@ -23,8 +23,9 @@ LIMIT = 0.25
 
 
 class Expansion(NamedTuple):
-    """The running mean's half width and relative variance, and each cell's own relative variance (NaN: no signal)."""
+    """The running mean, its half width and relative variance; each cell's own relative variance (NaN: no signal)."""
 
+    mean: Floats
     half: Integers
     mean_variance: Floats
     variance: Floats
@@ -49,7 +50,7 @@ def expansion(passed: Floats, sigma: Floats, step: float) -> Expansion:
     peak = np.where(np.isfinite(mean) & ~lost, mean, -np.inf).argmax(-1)[..., None]
     lost |= np.logical_or.accumulate(lost & (np.arange(passed.shape[-1]) > peak), -1)
     own = np.where(half > 0, pooled, variance) / mean**2
-    return Expansion(half, mean_variance, np.where(lost | np.isnan(variance), np.nan, own))
+    return Expansion(mean, half, mean_variance, np.where(lost | np.isnan(variance), np.nan, own))
 
 
 def depth_and_inverse(passed: Floats, about: Expansion) -> tuple[Floats, Floats]:

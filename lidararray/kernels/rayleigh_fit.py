@@ -172,7 +172,9 @@ def _misfit(t: Floats, start: int, stop: int, elastic: bool, alone: bool) -> flo
     freedom = high - low - 1
     if chi_square > freedom + 3.5 * np.sqrt(2.0 * freedom) + 2:
         return np.inf
-    return (max(slope_error, (abs(slope) if alone else -slope) - slope_error) / sensitivity) ** 2
+    # A fall is worse than a rise: an even layer makes one, and has several times the particles for its slope.
+    excess = max(4 * (-slope - 2 * slope_error), slope - slope_error if alone else 0.0)
+    return (max(slope_error, excess) / sensitivity) ** 2
 
 
 @kernel

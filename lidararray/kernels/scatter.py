@@ -6,8 +6,8 @@ from .compiled import Floats, Integers
 
 # Cells on either side over which the scatter is pooled.
 POOL = 20
-# Squared differences beyond this many variances are structure, not noise.
-CLIP = 16.0
+# Squared differences beyond this many variances are structure, not noise; the rest of normal noise has this variance.
+CLIP, KEPT_VARIANCE = 9.0, 0.96
 
 
 def box_sums(values: Floats, half: Integers | int) -> tuple[Floats, Floats]:
@@ -32,18 +32,18 @@ def box_mean(values: Floats, half: Integers | int) -> Floats:
 
 
 def scatter(signal: Floats) -> Floats:
-    """The standard deviation of each cell, from the second differences around it.
+    """The standard deviation of each cell, from the fourth differences around it.
 
     Edges of layers make outliers. So the estimate starts from a geometric mean, which they hardly move, and then
     leaves out what lies far above it. Noise that is shared by neighbouring cells is not seen.
     """
     square = np.full(signal.shape, np.nan)
-    square[..., 1:-1] = np.diff(signal, 2) ** 2 / 6
+    square[..., 2:-2] = np.diff(signal, 4) ** 2 / 70
     # The floor keeps exact zeros, as between sparse counts, out of the logarithm.
     floor = 1e-3 * np.abs(box_mean(square, 2)) + np.finfo(float).tiny
     # 3.56 is the mean over the geometric mean of a squared normal variable.
     variance = 3.56 * np.exp(box_mean(np.log(square + floor), POOL))
     for _ in range(2):
         kept = box_mean(np.where(square <= CLIP * variance, square, np.nan), POOL)
-        variance = np.where(kept > 0, kept, variance)
+        variance = np.where(kept > 0, kept / KEPT_VARIANCE, variance)
     return np.sqrt(np.where(np.isfinite(signal), variance, np.nan))

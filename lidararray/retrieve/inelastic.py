@@ -8,7 +8,7 @@ import xarray as xr
 
 from ..kernels import smoothing
 from ..kernels.raman import plain_extinction
-from ..variables.flags import SOURCES, Status
+from ..variables.flags import Status
 from ..variables.optical import Estimator
 from . import quality, variations
 from . import reference as calibration
@@ -82,14 +82,14 @@ def raman(
 
     Backscatter comes from the ratio of the two range-corrected signals, calibrated in the `reference` window as in
     `klett`. `extinction` names the estimator: "guided" by the backscatter, which chooses its own smoothing, or a
-    straight-line fit as in `raman_extinction`. The default is "guided", but "weighted" if `window` is given in metres.
+    straight-line fit as in `raman_extinction`. The default is "guided", but "unweighted" for a `window` in metres.
     The lidar ratio divides profiles of the same kernel, and is NaN where the backscatter is not significant.
 
     Backscatter also has values below full overlap. `backscatter_quality_flag` vouches for them down to
     `backscatter_bottom` (m above sea level), the altitude from which both signals are known to have the same overlap.
     """
     if extinction is None:
-        extinction = "guided" if isinstance(window, Smoothing | None) else "weighted"
+        extinction = "guided" if isinstance(window, Smoothing | None) else "unweighted"
     check_choice("extinction", extinction, ("guided", "weighted", "unweighted"))
     call = Call(air, elastic=elastic, raman=raman)
     plan = call.plan
@@ -100,7 +100,7 @@ def raman(
     call.set_budget(
         systematic,
         tolerances,
-        ("angstrom", "reference_value", *["smoothing"] * (extinction == "guided" and "smoothing" in SOURCES)),
+        ("angstrom", "reference_value", *["smoothing"] * (extinction == "guided")),
     )
     bottom = np.inf if backscatter_bottom is None else check_number("backscatter_bottom", backscatter_bottom, -500, 1e5)
     outputs = variations.quantity_outputs(plan, "backscatter", "extinction", "lidar_ratio") | calibration.OUTPUTS

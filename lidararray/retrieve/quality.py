@@ -63,7 +63,9 @@ def cloud_flags(fields: Fields, half: Integers | int) -> Fields:
 
 def layer_half(plan: Plan, fields: Fields, valid: Booleans) -> Integers:
     """The windows in which a negative layer is looked for, whatever the product's own smoothing."""
-    return np.minimum(plan.room(fields, valid), max(1, int(smoothing.half_width(LAYER_DEPTH / plan.step))))
+    return np.minimum(
+        plan.room(fields, valid & plan.overlapped(fields)), max(1, int(smoothing.half_width(LAYER_DEPTH / plan.step)))
+    )
 
 
 def negative_layers(mean: Floats, variance: Floats, margin: Floats | float) -> Booleans:
@@ -82,7 +84,7 @@ def negative_backscatter(plan: Plan, fields: Fields, particles: Floats, noise: N
     half = layer_half(plan, fields, np.isfinite(particles))
     margin = BACKSCATTER_MARGIN * fields["molecular_backscatter"]
     layers = negative_layers(smoothing.smooth(particles, half), smoothed_variance(noise, half) + common, margin)
-    return flag(Quality.INSTRUMENTAL, layers & ~(particles > 2 * np.sqrt(noise.variance)))
+    return flag(Quality.INSTRUMENTAL, layers & plan.overlapped(fields) & ~(particles > 2 * np.sqrt(noise.variance)))
 
 
 def ratio_outputs(fields: Fields, backscatter: Floats, sigma: Floats) -> Fields:

@@ -31,11 +31,12 @@ class Retrieval:
         ratio, shares = gain * fields["elastic"], self._shares(fields, gain, window)
         # The Raman signal enters once as the divisor, and a little through the differential transmission.
         power = 2 / (1 + wavelength_factor(plan, fields))
-        variance = (gain * fields["elastic_sigma"]) ** 2 + (power * ratio) ** 2 * fit.variance
+        steady = self._gain(fields, fit.depth, 1 / fit.expansion.mean)
+        variance = steady**2 * (fields["elastic_sigma"] ** 2 + (power * fields["elastic"]) ** 2 * fit.variance)
         self.noise, error = raman.propagate(ratio, variance, shares, fields["molecular_backscatter"])
         factor = raman.calibrate(ratio, shares)
-        passed = fit.inverse / reference.molecular_signal(plan, fields, "raman")
-        for name, slope in (("elastic", gain), ("raman", ratio * passed)):
+        expected = fit.expansion.mean * reference.molecular_signal(plan, fields, "raman")
+        for name, slope in (("elastic", steady), ("raman", steady * fields["elastic"] / expected)):
             shift = np.where(shares > 0, shares * slope * fields.get(f"{name}_background", 0.0), 0.0)
             error = np.hypot(error, shift.sum(-1, keepdims=True) / factor)
         self.status = reference.calibration_status(plan, fields, window, status, error)

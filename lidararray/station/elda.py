@@ -119,7 +119,7 @@ class Raman(ColumnKeys, UncertaintyKeys, AveragingKeys, ReferenceKeys):
     angstrom_tolerance: float = Field(0.5, ge=0, le=3)
     """Its uncertainty."""
     extinction: Literal["guided", "weighted", "unweighted"] | None = None
-    """The estimator. By default "guided", which chooses its own smoothing, or "weighted" with `window_m`."""
+    """The estimator. By default "guided", which chooses its own smoothing, or "unweighted" with `window_m`."""
     max_extinction_error_per_m: float = Field(5e-6, ge=0, le=1e-2)
     """Smoothing and averaging stop at this absolute error of extinction."""
     backscatter_min_height_m: float | None = Field(None, ge=0, le=80_000)

@@ -11,8 +11,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from ...retrieve.options import BOUNDARY
 from ...station.elda import Elastic, Raman
-from ...variables.flags import NOT_AEROSOL, UNUSABLE, Quality, Status
+from ...variables.flags import NOT_AEROSOL, UNUSABLE, Status
 from ..facts import count, slot_facts
 
 if TYPE_CHECKING:
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
 
 # A few cells, at the edge of the overlap or of a cloud, can never meet the limits. This share of them may miss.
 TOLERATED = 0.05
+# Smoothing aims at the limits, so chance takes many cells just past them. It is spent at this share of its own limit.
+SPENT = 0.75
 CURED_BY_PHOTONS = (Status.TOO_NOISY, Status.NO_REFERENCE_WINDOW)
 
 
@@ -63,10 +66,21 @@ def as_averaged(scene: "Scene", product: xr.Dataset) -> "Scene":
 
 
 def _misses_limits(scene: "Scene", keys: Elastic | Raman, product: xr.Dataset) -> NDArray[np.bool_]:
-    flags = product["quality_flag"].values
-    judged = (flags & UNUSABLE.value == 0) & (product["cloud_flag"].values & NOT_AEROSOL.value == 0)
+    """Whether a slot's errors exceed the limits where smoothing can do no more."""
+    judged = (product["quality_flag"].values & UNUSABLE.value == 0) & (product["cloud_flag"].values & NOT_AEROSOL == 0)
     if keys.max_height_m is None:
         judged &= scene.altitude < product["reference_bottom"].values[:, None]
-    missed = judged & (flags & Quality.ABOVE_ERROR_LIMIT.value > 0)
+    low = scene.altitude - scene.settings.station.altitude_m < BOUNDARY
+    limits = {"backscatter": keys.max_backscatter_error_per_m_sr}
+    if isinstance(keys, Raman):
+        limits["extinction"] = keys.max_extinction_error_per_m
+    missed = np.zeros_like(judged)
+    for name, absolute in limits.items():
+        relative = np.where(low, *keys.max_relative_error) * np.abs(product[name].values)
+        over = product[f"{name}_uncertainty"].values > np.maximum(relative, absolute)
+        guided = name == "extinction" and product.attrs["extinction_estimator"] == "guided"
+        if keys.window_m is None and not guided:
+            over &= product[f"{name}_resolution"].values >= SPENT * np.where(low, *keys.max_resolution_m)
+        missed |= over & judged
     status = product["status"].values
     return np.where(status == Status.GOOD, missed.sum(1) > TOLERATED * judged.sum(1), np.isin(status, CURED_BY_PHOTONS))
