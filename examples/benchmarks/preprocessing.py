@@ -19,8 +19,8 @@ CASES = {
 }
 
 
-def signal_figures(start: str, lidar: dict) -> tuple[list[float], float]:
-    """The bias in each layer, and the share of single cells within one stated sigma, from 24 five-minute means."""
+def signal_figures(start: str, lidar: dict) -> tuple[list[str], float]:
+    """The bias in each layer (%), and the share of single cells within one stated sigma, from 24 means."""
     simulation = Simulation(Lidar.of("355", **lidar), SKY, [Session(start, minutes=120)], seed=5)
     raw, settings, sounding = simulation.raw(), simulation.settings(), simulation.sounding()
     signal = bin_profiles(raw, settings, ["355"]).average(
@@ -33,7 +33,8 @@ def signal_figures(start: str, lidar: dict) -> tuple[list[float], float]:
     truth = (known.attenuated_backscatter * known.lidar_constant).values
     height = settings.altitudes - settings.station.altitude_m
     layers = [(height > bottom) & (height < top) for bottom, top in LAYERS]
-    bias = [signal.signal.values[:, layer].mean() / truth[layer].mean() - 1 for layer in layers]
+    errors = [100 * (signal.signal.values[:, layer].mean(1) / truth[layer].mean() - 1) for layer in layers]
+    bias = [f"{each.mean():+.2f} ± {each.std(ddof=1) / np.sqrt(each.size):.2f}" for each in errors]
     inside = abs(signal.signal - truth) < np.hypot(signal.signal_uncertainty, signal.background_uncertainty)
     return bias, inside.values[:, np.any(layers, axis=0)].mean()
 
@@ -59,6 +60,6 @@ if __name__ == "__main__":
     print("| Case |", " | ".join(f"{bottom / 1000:g}–{top / 1000:g} km" for bottom, top in LAYERS), "| Within 1σ |")
     for name, case in CASES.items():
         bias, inside = signal_figures(*case)
-        print(f"| {name} |", " | ".join(f"{100 * each:+.2f} %" for each in bias), f"| {100 * inside:.0f} % |")
+        print(f"| {name} |", " | ".join(bias), f"| {100 * inside:.0f} % |")
     for name, errors in zip(("lag, m", "dead time, ns", "full overlap, share"), init_errors().T, strict=True):
         print(f"{name}: from {errors.min():+.2f} to {errors.max():+.2f}")

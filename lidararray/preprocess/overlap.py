@@ -11,7 +11,7 @@ from ..readers.tables import read_overlap
 from ..station.files import Files
 from ..station.instrument import Signal
 
-# Below this overlap a correction is not trusted, and below the next it is not made in full.
+# Below this overlap a correction is not trusted, and none goes beyond the next.
 TRUSTED, LEAST = 0.2, 1e-3
 HIGHEST_PEAK = 3000.0
 # At the knee a signal grows more slowly than this power of the range; the overlap then adds at most this factor.
@@ -63,8 +63,11 @@ def from_table(files: Files, name: str, keys: Signal, ranges: Floats, cell_lengt
     # Noise in a measured table must not pass for overlap near the lidar, nor for its loss far from it.
     poor = np.flatnonzero(function[: np.argmax(np.r_[function, 1] > 0.8)] < TRUSTED)
     full = ranges[poor[-1]] + cell_length / 2 if poor.size else 0.0
-    term = function / (function + keys.overlap_tolerance * (1 - function)) - 1
-    return Overlap(function, float(full if keys.full_overlap_m is None else keys.full_overlap_m), term)
+    full = float(full if keys.full_overlap_m is None else keys.full_overlap_m)
+    # Nearer than that the correction stops growing: it would turn stray light into a cloud.
+    least = min(function[min(np.searchsorted(ranges, full), ranges.size - 1)], TRUSTED)
+    function = np.maximum(function, least)
+    return Overlap(function, full, function / (function + keys.overlap_tolerance * (1 - function)) - 1)
 
 
 def from_range(full: float, keys: Signal, ranges: Floats) -> Overlap:

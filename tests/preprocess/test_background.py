@@ -48,5 +48,4 @@ def test_the_background_of_the_lalinet_cloud_case_is_found(data):
         )
         counts = signal.background.item() * 15 / 149.896229
         # The data's README: "about 50 counts; 10,050 in bg1e4".
-        print(name, counts)
         assert counts == pytest.approx(expected, abs=1.5 * np.sqrt(expected / 50))

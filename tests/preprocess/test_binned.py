@@ -204,3 +204,10 @@ def test_volume_depolarization_is_not_a_mean_of_noisy_ratios():
     raw = made_raw(record * [[1e-6], [1]], shots=1, detection=["calibrated", "volume_depolarization"])
     assert float(means(raw, made_settings(("C1",)), "s").signal.mean()) == pytest.approx(0.25, abs=0.005)
     assert bin_profiles(raw.isel(channel=[1]), made_settings(("C1",)), ["s"]).signals == ()
+
+
+def test_stray_light_below_the_trusted_overlap_is_not_amplified(tmp_path):
+    np.savetxt(tmp_path / "overlap.txt", np.c_[RANGES, np.minimum(RANGES / 1500, 1) ** 4])
+    raw = made_raw(np.ones((1, 1, 2000)), detection="range_corrected")
+    settings = made_settings(signal={"overlap_file": "overlap.txt", "full_overlap_m": None})
+    assert means(raw, settings, "s", files=Files(tmp_path)).signal.max() == pytest.approx(1 / 0.2)
