@@ -69,20 +69,22 @@ def guided_extinction(
     raman_path: ArrayLike,
     elastic_path: ArrayLike,
     height: Floats,
-    max_resolution: float = 2000.0,
+    max_resolution: Floats | float = 2000.0,
     tuning: Tuning | None = None,
 ) -> Guided:
     """Particle extinction and lidar ratio of (profiles, cells), at a cost linear in both.
 
     The signals are free of molecular transmission, and the Raman signal of the number density, so that it is
     proportional to exp(−∫ raman_path α dz). `reference` marks the cells whose particle backscatter is
-    `reference_backscatter`. `height` is above the lidar. With an earlier result's `tuning`, nothing is chosen anew.
+    `reference_backscatter`. `height` is above the lidar, and `max_resolution` (m) may vary with it. With an earlier
+    result's `tuning`, nothing is chosen anew.
     """
     given = (raman, raman_sigma, elastic, elastic_sigma, molecular_backscatter, reference, reference_backscatter)
     arrays = np.broadcast_arrays(*(np.asarray(array, np.float64) for array in (*given, raman_path, elastic_path)))
     step = float(height[1] - height[0])
     height = np.maximum(height, step / 2)
-    widest = max(int(half_width(max_resolution / step)), 1)
+    widest = np.asarray(half_width(max_resolution / step))
+    widest = np.maximum(widest - (resolution(widest) * step > max_resolution), 0)
     size = max(BLOCK_CELLS // height.size, 1)
     blocks = []
     with np.errstate(all="ignore"):

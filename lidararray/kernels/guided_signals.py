@@ -41,7 +41,7 @@ class Signals:
     widest: int
 
 
-def prepare(arrays: list[Floats], height: Floats, widest: int, fixed: tuple[Booleans, Integers] | None) -> Signals:
+def prepare(arrays: list[Floats], height: Floats, widest: Integers, fixed: tuple[Booleans, Integers] | None) -> Signals:
     """From the arguments of `guided_extinction`. `fixed` is an earlier result's `alive` and `linear`."""
     raman, raman_sigma, elastic, elastic_sigma, molecular, reference, assumed, raman_path, elastic_path = arrays
     usable = np.isfinite(raman + raman_sigma + elastic + elastic_sigma + molecular + raman_path + elastic_path)
@@ -85,8 +85,8 @@ def prepare(arrays: list[Floats], height: Floats, widest: int, fixed: tuple[Bool
         elastic_path / raman_path,
         height,
         linear,
-        room(np.zeros(usable.shape, np.int64), usable),
-        widest,
+        np.minimum(room(np.zeros(usable.shape, np.int64), usable), widest),
+        int(widest.max()),
     )
 
 

@@ -102,6 +102,22 @@ def test_a_cloud_hidden_in_a_gap_leaves_the_rest_unharmed():
     assert result.extinction[0, ~gap] == pytest.approx(extinction[~gap], abs=6e-6)
 
 
+def test_a_dense_cloud_does_not_leak_into_the_air_beside_it():
+    backscatter, extinction = two_layers()
+    cloud = 3e-3 * ((HEIGHT > 5500) & (HEIGHT < 5800))
+    noise = 2e-3 * np.exp(HEIGHT / 3000)
+    result = fit(backscatter + cloud / 18, np.tile(extinction + cloud, (20, 1)), noise, np.random.default_rng(5))
+    assert np.abs(result.extinction - extinction)[:, (cloud == 0) & (HEIGHT < 9000)].max() < 5e-5
+    assert result.extinction[:, cloud > 0].mean() == pytest.approx(3e-3, rel=0.03)
+
+
+def test_the_resolution_keeps_to_its_limit():
+    limit = np.where(HEIGHT < 6000, 300, 1000)
+    result = fit(*two_layers(), noise=0.02, max_resolution=limit)
+    assert (result.resolution <= limit).all()
+    assert result.resolution.max() > 900
+
+
 def test_a_dead_raman_signal_gives_nothing_rather_than_the_prior():
     elastic, raman, air, _ = observe("layers", 4, 8)
     sigma = raman.signal.max() * (raman.altitude / 500) ** 2 + 0 * raman.signal
