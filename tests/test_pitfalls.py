@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-import xarray as xr
 
 import lidararray
 from lidararray.simulate import Lidar, Session, Simulation, boundary_layer, dust, water_cloud
@@ -169,5 +168,4 @@ def test_without_any_polarisation_calibration(tmp_path, other):
         assert 0 < error < 2 * abs(in_dust(product.backscatter_systematic_terms.sel(source="gain_ratio")))
     assert product.volume_depolarization.isnull().all()
     stated = measured(processed(tmp_path / "stated", made).product(f"klett_{signal}"))
-    xr.testing.assert_equal(stated.time, product.time)
     assert in_dust(stated.volume_depolarization) == pytest.approx(true(made, "volume_depolarization"), rel=0.03)

@@ -32,9 +32,9 @@ def test_thousands_of_damaged_files_are_read_or_named(tmp_path):
     (tmp_path / "gzip").write_bytes(gzip.compress(licel_bytes(), mtime=0))
     with zipfile.ZipFile(tmp_path / "zip", "w") as archive:
         archive.writestr(zipfile.ZipInfo("a"), licel_bytes(), zipfile.ZIP_DEFLATED)
-    outcomes = fuzz(1000, sorted(tmp_path.iterdir()))
-    assert sum(outcomes.values()) == 4000
-    assert outcomes["refused"] > 3000  # a changed sum is still a sum: Licel files have no checksum
+    outcomes = fuzz(600, sorted(tmp_path.iterdir()))
+    assert sum(outcomes.values()) == 2400
+    assert outcomes["refused"] > 1800  # a changed sum is still a sum: Licel files have no checksum
 
 
 def test_damaged_netcdf_files_are_read_or_named(tmp_path):

@@ -102,13 +102,10 @@ def test_calibrated_data_keep_their_calibration(data, tmp_path, files, product, 
         expected = file[variable][:, (height > 600) & (height < 1200)].mean() * scale
     found = layer_mean(archive.product(product).attenuated_backscatter, station, 600, 1200)
     assert found == pytest.approx(expected, rel=0.02)
-
-
-def test_picassos_depolarisation_is_not_a_mean_of_noisy_ratios(data, tmp_path):
-    product = run(tmp_path, data / "real/pollyxt_products/2021*").product("layered_532")
-    # Single bins of the file reach ±5000 in the upper dust; their median there is 0.16 to 0.20.
-    dust_layer = measured(product).volume_depolarization.sel(altitude=slice(4000, 5100))
-    assert ((dust_layer > 0.12) & (dust_layer < 0.24)).all()
+    if variable.endswith("532nm"):
+        # Single bins of Picasso's depolarisation reach ±5000 in the upper dust; their median there is 0.16 to 0.20.
+        upper_dust = measured(archive.product("layered_532")).volume_depolarization.sel(altitude=slice(4000, 5100))
+        assert ((upper_dust > 0.12) & (upper_dust < 0.24)).all()
 
 
 def test_chm15k_is_calibrated_in_clean_air_and_not_in_fog(data, tmp_path):
