@@ -213,8 +213,12 @@ def _header(rows: list[tuple[int, str]], separator: str | None, samples: list[li
     if len(candidates) > 1 and 2 * units > len(names):
         above = candidates[-2][1]
         if not any(words(name)[:1] in (["z"], ["p"], ["t"], ["h"]) for name in names):
-            names = [f"{name} {unit}".strip(" -") for name, unit in zip(above, names + [""] * len(above), strict=False)]
+            names = [_with_unit(name, unit) for name, unit in zip(above, names + [""] * len(above), strict=False)]
     return names, index + 1
+
+
+def _with_unit(name: str, unit: str) -> str:
+    return name if unit != "%" and set(words(unit)) <= set(words(name)) else f"{name} {unit}"
 
 
 def _names(line: str, separator: str | None, used: int, width: int) -> list[str]:
