@@ -3,7 +3,7 @@
     python examples/cloud_mask_scores.py [FIRST_SEED] [DAYS]
 
 Each day is seen for half an hour in every third hour, by several lidars. A third of the days have a layer of dust or
-smoke with an optical depth of 0.3 to 1 at 532 nm. The rules were developed on seeds below 1000.
+smoke with an optical depth of 0.3 to 1 at 532 nm. The rules were developed on seeds below 2000.
 """
 
 import sys
@@ -54,7 +54,7 @@ def judged(simulated, step):
     return simulated.cloud_truth().cloudy.values > 0, (mask & (Cloud.CLOUD | Cloud.CIRRUS) > 0).any(axis=1)
 
 
-def main(first=1000, days=30):
+def main(first=5000, days=60):
     print("| Lidar | Cloudy profiles | Found | Clear profiles | Flagged |\n|---|---|---|---|---|")
     for label, (lidar, step) in LIDARS.items():
         counts = Counter()

@@ -41,7 +41,7 @@ def cloud_mask(
     if slots is None:
         slots = np.unique(sky.seconds // GROUP_SECONDS, return_inverse=True)[1]
     # The tropopause, with room for overshooting tops. Layers that start above it are aerosol.
-    highest = 12_500 + 6_500 * np.cos(np.radians(latitude)) ** 2 - float(signal["altitude"][0] - sky.height[0])
+    highest = 12_500 + 6_500 * np.cos(np.radians(latitude)) ** 2 - sky.ground
     mask, screening = _mask(sky, saturated, slots, settings or Clouds(), highest)
 
     coords = {name: signal[name].variable for name in ("time", "altitude") if name in signal.coords}
@@ -98,6 +98,7 @@ def _sky(signal: xr.Dataset, air: xr.Dataset, slots: Integers | None) -> tuple[S
         seconds=signal["time"].values.astype("datetime64[ms]").astype(float) / 1e3
         if timed
         else np.arange(len(values)) * 2.0 * GROUP_SECONDS,
+        ground=ground,
         height=height,
         step=step,
         path=path,

@@ -16,7 +16,8 @@ THIN_M, DEEP_M, THIN_SHARE = 200.0, 400.0, 0.2
 SHEET_CONTRAST = 10.0
 # Standard errors by which a cloud's signal must rise.
 SIGNIFICANT = 6.0
-OPAQUE_DEPTH = 2.0
+# Aerosol of optical depth 1.3 and 40 sr comes to 1 when it is taken for cloud.
+OPAQUE_DEPTH = 1.3
 # Just above saturated cells, the signal falls by this factor, and by this backscatter, only if they were a cloud.
 CLIFF, CLIFF_BACKSCATTER = 5.0, 1.5e-5
 # A passing cloud is this many times brighter than the sky was some minutes before and after.
@@ -44,9 +45,13 @@ def dense_cloud(sky: Sky, settings: Clouds) -> Booleans:
     beside = np.fmin(*(side.mean(sky.backscatter, sky.noise)[0] for side in sides))
     sheet = (sky.height[brightest] > GROUND_M) & (peak > SHEET_CONTRAST * beside)
     # Smoke grows denser towards the ultraviolet, and clouds do not.
-    threshold = settings.backscatter_per_m_sr * max(1.0, 532 / sky.wavelength)
+    ultraviolet = max(1.0, 532 / sky.wavelength)
+    threshold = settings.backscatter_per_m_sr * ultraviolet
     found = peak > threshold * np.where(sheet, share, 1.0)
-    opaque = runs.sum(members * (members > runs.spread(peak) / 5)) * sky.path * CLOUD_LIDAR_RATIO > OPAQUE_DEPTH
+    opaque = (
+        runs.sum(members * (members > runs.spread(peak) / 5)) * sky.path * CLOUD_LIDAR_RATIO
+        > OPAQUE_DEPTH * ultraviolet
+    )
     found |= opaque & (peak > 0.4 * threshold)
 
     # No droplets survive this cold, and ice does not come in sheets of one cell: that is a spike in the electronics.

@@ -18,6 +18,8 @@ ICE_C = -10.0
 ICE_LIDAR_RATIO, SMOKE_LIDAR_RATIO = 35.0, 40.0
 # Ice seen from below is brightest near its base, so a colder top lets its middle be this much warmer.
 LEEWAY_C = 6.0
+# So does a base above this altitude, which aerosol seldom reaches however warm the air is.
+HIGH_M, HIGH_LEEWAY_C = 7000.0, 10.0
 # Closer layers share their shadows, and are judged as one.
 NEAR_M = 300.0
 # Standard errors. Analog noise wanders, and reaches the second far more often than white noise would.
@@ -55,7 +57,8 @@ def faint_cloud(sky: Sky, dense: Booleans, settings: Clouds, highest_base: float
     closed = layers.stop < layers.cells - sky.cells(500, 2)
     real = (rises(sky, layers) | (closed & _ends(sky, layers, ratio))) & _confirmed(sky, layers)
     cold_top = -layers.max(-celsius) < settings.cirrus_temperature_c - LEEWAY_C
-    cold = middle < settings.cirrus_temperature_c + LEEWAY_C * cold_top
+    high = sky.ground + sky.height[layers.start] > HIGH_M
+    cold = middle < settings.cirrus_temperature_c + np.maximum(LEEWAY_C * cold_top, HIGH_LEEWAY_C * high)
     cold &= sky.height[layers.stop - 1] > settings.cirrus_base_m
     smoke = cold & (least_ratio > SMOKE_LIDAR_RATIO)
     icy = (middle < ICE_C) & (peak > 0.3 * EDGE) & (most_ratio < ICE_LIDAR_RATIO)

@@ -27,6 +27,7 @@ class Sky:
     shape: Floats
     air_row: Integers
     seconds: Floats
+    ground: float
     height: Floats
     step: float
     path: float
