@@ -81,9 +81,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         chosen = PROPAGATED if "--day" in sys.argv else PROPAGATED | DRAWN
         products, truth = measured(Path(folder), chosen, day="--day" in sys.argv)
-    print(
-        "| Product | Slots | Quantity | Inside 1σ, % | 0.5–1.5, 1.5–4.5, 4.5–7 km | Bias, % |\n|---|---|---|---|---|---|"
-    )
+    print("| Product | Slots | Quantity | Inside 1σ, % | 0.5–1.5, 1.5–4.5, 4.5–7 km | Bias, % |\n" + "|---" * 6 + "|")
     for key, product in products.items():
         if not (good := int((product.status == Status.GOOD).sum())):
             print(f"| {key} | 0 | | | | |")

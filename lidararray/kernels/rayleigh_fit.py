@@ -82,7 +82,7 @@ def rayleigh_window(
     total = errors.sum(0)
     # A layer fades out. Just above the windows that fail, there is likely as much of it as the tests can miss.
     failed = np.maximum.accumulate(np.where(np.isinf(total), centres, -np.inf), -1)
-    total *= 1 + TAIL * np.exp((failed - centres) / TAIL_HEIGHT)
+    total += TAIL * np.minimum(total, max_error**2 / 10) * np.exp((failed - centres) / TAIL_HEIGHT)
     total = np.where(shallow, np.nan, total).reshape(*shape[:-1], -1)
     span, start = np.divmod(np.where(np.isfinite(total), total, np.inf).argmin(-1)[..., None], shape[-1])
     window = Window(start * size, (start + spans[span]) * size)
@@ -143,7 +143,8 @@ def _misfit(t: Floats, start: int, stop: int, elastic: bool, alone: bool) -> flo
     low = start - 1 if start > 0 and np.isfinite(t[SIGMA, start - 1]) else start
     high = stop + 1 if stop < t.shape[1] and np.isfinite(t[SIGMA, stop]) else stop
     count = mean = centre = square = product = shift = tilt = 0.0
-    for j in range(low, high):
+    # The upper guard stays out of the line: the foot of a cloud there would cancel the fall that aerosol makes.
+    for j in range(low, stop):
         w, x = 1 / t[SIGMA, j] ** 2, t[HEIGHT, j] - t[HEIGHT, start]
         count, mean, centre, square = count + w, mean + w * t[RATIO, j], centre + w * x, square + w * x * x
         product, shift, tilt = product + w * x * t[RATIO, j], shift + w * t[COMMON, j], tilt + w * x * t[COMMON, j]
@@ -160,7 +161,7 @@ def _misfit(t: Floats, start: int, stop: int, elastic: bool, alone: bool) -> flo
     # Particles never make a Raman signal rise. What does, the overlap or the air, cancels in the ratio of the signals.
     rise = DRIFT if alone else 2 * DRIFT
     allowed = min(max(slope, -DRIFT), rise)
-    if not abs(slope - allowed) <= 2.5 * slope_error:
+    if not abs(slope - allowed) <= 2 * slope_error:
         return np.inf
     chi_square = run = 0.0
     for j in range(low, high):
@@ -173,14 +174,14 @@ def _misfit(t: Floats, start: int, stop: int, elastic: bool, alone: bool) -> flo
     if chi_square > freedom + 3.5 * np.sqrt(2.0 * freedom) + 2:
         return np.inf
     # A fall is worse than a rise: an even layer makes one, and has several times the particles for its slope.
-    excess = max(4 * (-slope - 2 * slope_error), slope - slope_error if alone else 0.0)
+    excess = max(4 * (-slope - 1.5 * slope_error), slope - slope_error if alone else 0.0)
     return (max(slope_error, excess) / sensitivity) ** 2
 
 
 @kernel
 def _from_below(t: Floats, peak: int, start: int, level: float, error: float, middle: float, alone: bool) -> float:
     """All air below a clean window returns more than the window does, by at least the loss in the layers between."""
-    run = cost = 0.0
+    run = cost = count = deficit = shortfall = 0.0
     gain = 1.0
     for j in range(start - 1, -1, -1):
         excess = (t[RATIO, j] / level - gain) * t[AIR, j]
@@ -194,10 +195,14 @@ def _from_below(t: Floats, peak: int, start: int, level: float, error: float, mi
             run = max(0.0, run + (least - t[RATIO, j]) / t[SIGMA, j] - ALLOWANCE)
             if run > ALARM:
                 return np.inf
+            weight = (level / t[SIGMA, j]) ** 2
+            count, deficit = count + weight, deficit + weight * (1 - t[RATIO, j] / level)
+            if deficit > shortfall * count:
+                shortfall = max(shortfall, deficit / count - 2 * np.sqrt(error**2 + 1 / count))
         # Ice plates mirror the beam, so a cloud may dim it hardly at all.
         if excess > 0 and not cloud:
             gain += 2 * LEAST_RATIO * excess * t[PATH, j]
-    return np.nan if error > PRECISE and gain > np.exp(1.5) else cost
+    return np.nan if error > PRECISE and gain > np.exp(1.5) else cost + alone * shortfall**2
 
 
 @kernel

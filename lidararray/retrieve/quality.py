@@ -10,8 +10,8 @@ from .labels import Fields
 from .options import Smoothing
 from .plan import Plan
 
-# A layer is instrumental if, averaged over this depth (m), it lies below zero by this many σ and the method's margin.
-LAYER_DEPTH, LAYER_SIGMAS = 700.0, 4.0
+# A layer is instrumental if, at either resolution (m), it lies below zero by this many σ and the method's margin.
+LAYER_DEPTH, DEEP_LAYER_DEPTH, LAYER_SIGMAS = 700.0, 2000.0, 4.0
 # Backscatter may be negative by this share of the molecules': so much can a standard atmosphere be wrong.
 BACKSCATTER_MARGIN = 0.05
 
@@ -62,10 +62,9 @@ def cloud_flags(fields: Fields, half: Integers | int) -> Fields:
 
 
 def layer_half(plan: Plan, fields: Fields, valid: Booleans) -> Integers:
-    """The windows in which a negative layer is looked for, whatever the product's own smoothing."""
-    return np.minimum(
-        plan.room(fields, valid & plan.overlapped(fields)), max(1, int(smoothing.half_width(LAYER_DEPTH / plan.step)))
-    )
+    """The windows in which a negative layer is looked for, whatever the product's own smoothing; depths first."""
+    halves = np.maximum(smoothing.half_width(np.array([LAYER_DEPTH, DEEP_LAYER_DEPTH]) / plan.step), 1)
+    return np.minimum(plan.room(fields, valid & plan.overlapped(fields)), halves[:, None, None])
 
 
 def negative_layers(mean: Floats, variance: Floats, margin: Floats | float) -> Booleans:
@@ -81,7 +80,8 @@ def negative_layers(mean: Floats, variance: Floats, margin: Floats | float) -> B
 
 def negative_backscatter(plan: Plan, fields: Fields, particles: Floats, noise: Noise, common: Floats) -> Integers:
     """Flag the layers of significantly negative backscatter; `common` is the variance from the background."""
-    half = layer_half(plan, fields, np.isfinite(particles))
+    # Backscatter is precise enough at the finer of the two.
+    half = layer_half(plan, fields, np.isfinite(particles))[0]
     margin = BACKSCATTER_MARGIN * fields["molecular_backscatter"]
     layers = negative_layers(smoothing.smooth(particles, half), smoothed_variance(noise, half) + common, margin)
     return flag(Quality.INSTRUMENTAL, layers & plan.overlapped(fields) & ~(particles > 2 * np.sqrt(noise.variance)))

@@ -13,8 +13,8 @@ from .labels import Fields
 from .plan import Plan
 from .slope import Fit, cell_depth, wavelength_factor
 
-# There is a lidar ratio where the backscatter exceeds this many σ, and this share of the molecules'.
-PARTICLE_SIGMAS, PARTICLE_SHARE = 3.0, 0.01
+# There is a lidar ratio where the backscatter exceeds this many times its σ, and what passes for clean air.
+SIGNIFICANT = 3.0
 # Below full overlap, extinction is taken to be the mean over this depth (m) above it.
 EXTRAPOLATED_FROM = 500.0
 
@@ -76,7 +76,9 @@ class Retrieval:
         shape = np.broadcast_shapes(*(array.shape for array in arrays.values()))
         rows = {key: np.broadcast_to(array, shape).reshape(-1, shape[-1]) for key, array in arrays.items()}
         tuning = tuning.take(np.arange(len(rows["raman"])) % shape[-2]) if tuning else None
-        made = guided_extinction(**rows, height=plan.height, max_resolution=plan.limits.resolution[1], tuning=tuning)
+        made = guided_extinction(
+            **rows, height=plan.height, max_resolution=plan.by_height(plan.limits.resolution), tuning=tuning
+        )
         return made._replace(extinction=made.extinction.reshape(shape), lidar_ratio=made.lidar_ratio.reshape(shape))
 
     def solve(self, fields: Fields, window: Window | None = None) -> Fields:
@@ -115,10 +117,11 @@ def raman_profiles(plan: Plan, estimator: Estimator, backscatter_bottom: float, 
     retrieval = Retrieval(plan, fields, estimator)
     fit, guide, window = retrieval.fit, retrieval.guide, retrieval.window
     values = retrieval.profiles(fields, retrieval.sharp, fit.depth, guide)
-    if not guide:
-        least = PARTICLE_SIGMAS * np.sqrt(quality.smoothed_variance(retrieval.noise, fit.half))
-        least = np.maximum(least, PARTICLE_SHARE * fields["molecular_backscatter"])
-        values["lidar_ratio"][~(fit.same_kernel(retrieval.sharp) > least)] = np.nan
+    half = smoothing.half_width(guide.resolution / plan.step) if guide else fit.half
+    # The guided fit has judged the noise itself.
+    noise = 0.0 if guide else np.sqrt(quality.smoothed_variance(retrieval.noise, half))
+    least = SIGNIFICANT * np.maximum(noise, variations.CLEAN / plan.wavelength)
+    values["lidar_ratio"] = np.where(smoothing.smooth(retrieval.sharp, half) > least, values["lidar_ratio"], np.nan)
 
     blurred = {"extinction": guide.extinction_smoothing, "lidar_ratio": guide.lidar_ratio_smoothing} if guide else {}
     results, background = variations.vary(plan, fields, retrieval.solve, values, {"smoothing": blurred})
@@ -128,7 +131,6 @@ def raman_profiles(plan: Plan, estimator: Estimator, backscatter_bottom: float, 
         drawn = retrieval.solve(copies, reference.choose_window(plan, copies, np.sqrt(2))[0].where(window.found))
         variances = {name: variations.spread(drawn[name]) ** 2 for name in values}
 
-    half = smoothing.half_width(guide.resolution / plan.step) if guide else fit.half
     resolution = guide.resolution if guide else smoothing.resolution(half) * plan.step
     for name, value in values.items():
         own = smoothing.resolution(retrieval.half) * plan.step if name == "backscatter" else resolution

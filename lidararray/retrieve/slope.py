@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..kernels import raman, smoothing
-from ..kernels.compiled import Booleans, Floats, Integers
+from ..kernels.compiled import Floats, Integers
 from ..variables.flags import Cloud, Quality
 from . import quality
 from .labels import Fields
@@ -91,7 +91,7 @@ class Fit:
         if "raman_background" in fields:
             shift = fields["raman_background"] * self.inverse / molecular_signal(plan, fields, "raman")
             variance += smoothing.slope(shift, half) ** 2
-        layers: Booleans = quality.negative_layers(mean, variance / self.scale**2, EXTINCTION_MARGIN)
+        layers = np.any(quality.negative_layers(mean, variance / self.scale**2, EXTINCTION_MARGIN), axis=0)
         if layers.any():
             # The wide window must not condemn the good cells next to a steep error.
             layers &= ~(self.extinction(fields, self.depth) > 2 * np.sqrt(self.extinction_variance()))
