@@ -52,7 +52,7 @@ def test_manaus_has_all_four_half_hours_calibrated_below_the_cirrus(ran, product
 def test_the_negative_raman_extinction_at_manaus_is_flagged_and_gives_no_column(ran):
     profiles = measured(ran(MANAUS), "raman_355")
     low = profiles.sel(altitude=slice(2100, 2600))
-    # The README saw −35 /Mm with the sounding; here the atmosphere is a standard one.
+    # "−35 /Mm at 2–2.5 km", from a plain trial calculation.
     np.testing.assert_allclose(low.extinction.mean("altitude"), -35e-6, atol=25e-6)
     assert (low.quality_flag & Quality.INSTRUMENTAL).all()
     assert profiles.optical_depth.isnull().all()
@@ -76,10 +76,15 @@ def test_pilar_has_klett_products_from_its_analog_channels(ran, product):
     assert (profile.status, profile.signal_source) == (Status.GOOD, SignalSource.ANALOG)
     # A layer ends 3.4 km above the station, which stands at 411 m.
     layer, above = (
-        profile.backscatter.sel(altitude=slice(*heights)).mean() for heights in ((3000, 3500), (4300, 5300))
+        profile[["backscatter", "backscatter_uncertainty", "backscatter_systematic_uncertainty"]]
+        .sel(altitude=heights)
+        .mean()
+        for heights in (slice(3000, 3500), slice(4300, 5300))
     )
-    assert layer > 5 * profile.backscatter_uncertainty.sel(altitude=slice(3000, 3500)).mean()
-    assert abs(above) < layer / 3
+    assert layer.backscatter - above.backscatter > 5 * layer.backscatter_uncertainty
+    assert abs(above.backscatter) < 2 * np.hypot(
+        above.backscatter_uncertainty, above.backscatter_systematic_uncertainty
+    )
 
 
 def test_no_calibration_is_invented_under_the_manaus_cloud(ran):

@@ -10,7 +10,6 @@ from ...errors import InputError
 from ...preprocess.pairing import Light, lights, named, polarization_pairs
 from ...preprocess.recorder import channel_ids, channel_number
 from ...station.settings import Settings
-from ..simultaneous import join_simultaneous
 from . import signals
 from .channels import Findings
 from .products import product_tables
@@ -66,8 +65,7 @@ def _surveyed(one: Candidate, station: Table, channels: dict[str, Table]) -> Can
 
 def propose(raw: list[xr.Dataset]) -> str:
     """The text of a station file. `raw` holds profiles in memory, one Dataset for each set-up."""
-    given = {f"{index:04}": each for index, each in enumerate(raw) if each.sizes["time"]}
-    setups = sorted((each.load() for each in join_simultaneous(given).values()), key=lambda each: -each.sizes["time"])
+    setups = sorted((each for each in raw if each.sizes["time"]), key=lambda each: -each.sizes["time"])
     if not setups:
         raise InputError("There is no profile to propose a station file from. Give raw files or their folder.")
     station = station_table(setups)
