@@ -73,11 +73,11 @@ def compare(elastic, raman, air, truth):
 def cost(step):
     """CPU milliseconds a profile that guided extinction adds to a Raman retrieval, without the systematic budget."""
     sky, spent = observe("layers", 40, SEED, step=step)[:3], []
-    for name in ("guided", "unweighted"):
+    for name in ("guided", "unweighted") * 3:
         start = time.process_time()
         retrieve.raman(*sky, extinction=name, reference=(7500, 12000), systematic=False)
         spent.append(time.process_time() - start)
-    return 1000 * (spent[0] - spent[1]) / 40
+    return 1000 * (min(spent[::2]) - min(spent[1::2])) / 40
 
 
 if __name__ == "__main__":
