@@ -56,9 +56,7 @@ def figures(wavelength, known_lidar_ratio, folder):
 
 
 if __name__ == "__main__":
-    print(
-        "| nm | Lidar ratio | Constant, worst | Backscatter, rms | Worst slot | Cells within 1σ | Slots with a profile |"
-    )
+    print("| nm | Lidar ratio | Constant, worst | Backscatter, rms | Worst slot | Within 1σ | Slots with a profile |")
     for wavelength, known in (("532", True), ("532", False), ("355", True)):
         with tempfile.TemporaryDirectory() as folder:
             print(f"| {wavelength} | {'known' if known else 'varies'} | {figures(wavelength, known, Path(folder))} |")

@@ -82,7 +82,7 @@ def optical_depth(
     result = inputs.apply(
         partial(_columns, method, place), outputs, sources=(*sources[:place], "extrapolation", *sources[place + 1 :])
     )
-    return result.drop_vars("altitude").assign({TERMS: result.variables[TERMS].transpose("source", ...)})
+    return result.drop_vars("altitude")
 
 
 def _add(
