@@ -108,7 +108,7 @@ def _rank(tables: Floats, spans: Integers, max_error: float, elastic: bool, alon
     for p in range(len(tables)):
         t = tables[p]
         # The ratio rises until the overlap is complete, so it is compared only from its first peak on.
-        peak = 0
+        peak = np.intp(0)  # not the literal 0, for which Numba would compile the callee a second time
         for j in range(blocks):
             hidden[j] = HIDDEN_BACKSCATTER * np.exp(-t[HEIGHT, j] / HIDDEN_HEIGHT) / t[AIR, j]
             near = t[HEIGHT, j] <= NEAR and not t[RATIO, j] <= t[RATIO, peak]
@@ -196,7 +196,8 @@ def _from_below(t: Floats, peak: int, start: int, level: float, error: float, mi
             if run > ALARM:
                 return np.inf
             weight = (level / t[SIGMA, j]) ** 2
-            count, deficit = count + weight, deficit + weight * (1 - t[RATIO, j] / level)
+            count += weight
+            deficit += weight * (1 - t[RATIO, j] / level - DRIFT / 2 * (middle - t[HEIGHT, j]))
             if deficit > shortfall * count:
                 shortfall = max(shortfall, deficit / count - 2 * np.sqrt(error**2 + 1 / count))
         # Ice plates mirror the beam, so a cloud may dim it hardly at all.
