@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import dask
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..kernels.sun import is_day
@@ -15,7 +16,7 @@ from . import labels
 from .bounds import earlinet_bounds
 from .matching import Matches, match
 from .pairs import WEIGHTED_BY_BACKSCATTER, Side, common_cells, paired
-from .pooling import SUMS, Pool, cell_sums, layer_sums
+from .pooling import Pool, cell_sums, layer_sums, profile_scores
 from .quantities import (
     Indices,
     Times,
@@ -40,11 +41,11 @@ CELLS_A_BLOCK = 40_000
 
 
 class Part(NamedTuple):
-    """Of one variable: the pools of layers and heights, and the sums of each pair on (sum, time, layer)."""
+    """Of one variable: the pools of layers and heights, and each block's scores on (time, layer)."""
 
     layers: Pool
     heights: Pool | None
-    profiles: list[Values]
+    profiles: list[dict[str, NDArray[Any]]]
 
     def joined(self, later: "Part") -> "Part":
         heights = self.heights + later.heights if self.heights and later.heights else None
@@ -124,9 +125,7 @@ def compare(
         style = labels.Style(units_of(product, name), earlinet_bounds(name, wavelength), sources(product, name))
         places = layers if cells[name] is not None else None
         nodes[f"{name}/layers"] = labels.pooled_layers(part.layers, places, style)
-        nodes[f"{name}/profiles"] = labels.profiles(
-            np.concatenate(part.profiles, 1), matches.time, daylight, places, style
-        )
+        nodes[f"{name}/profiles"] = labels.profiles(part.profiles, matches.time, daylight, places, style)
         if part.heights is not None:
             nodes[f"{name}/heights"] = labels.pooled_heights(part.heights, cells[name], style)
     attrs = {key: product.attrs[key] for key in ("station", "product", "wavelength") if key in product.attrs}
@@ -220,9 +219,10 @@ def _block(
     for name, cells in plan.cells.items():
         sums = cell_sums(*paired(*sides, name, clusters.size, cells, plan.smooth))
         inside = np.ones((1, 1)) if cells is None else membership(cells, plan.layers)
-        of_layers = layer_sums(sums, inside, earlinet_bounds(name, plan.wavelength))
+        bounds = earlinet_bounds(name, plan.wavelength)
+        of_layers = layer_sums(sums, inside, bounds)
         heights = None if cells is None else Pool.of(sums, groups, clusters)
-        parts[name] = Part(Pool.of(of_layers, groups, clusters), heights, [of_layers[: len(SUMS)].copy()])
+        parts[name] = Part(Pool.of(of_layers, groups, clusters), heights, [profile_scores(of_layers, bounds)])
     return parts
 
 

@@ -52,14 +52,16 @@ def pooled_heights(pool: Pool, cells: Values | None, style: Style) -> xr.Dataset
     return labelled.assign_coords(altitude=("altitude", cells, VARIABLES["altitude"].attrs))
 
 
-def profiles(sums: Values, times: Times, daylight: Values, layers: Layers | None, style: Style) -> xr.Dataset:
+def profiles(
+    blocks: list[dict[str, NDArray[Any]]], times: Times, daylight: Values, layers: Layers | None, style: Style
+) -> xr.Dataset:
     """On (time, layer)."""
-    found = {name: v for name, v in scores(sums, style.bounds).items() if name not in ("profiles", "share_passed")}
-    light = np.select([daylight == 1, daylight == 0], ["day", "night"], "unknown")
+    found = {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+    light = np.array(["night", "day", "unknown"], object)[np.nan_to_num(daylight, nan=2).astype(np.intp)]
     coordinates = {
         "time": ("time", times, VARIABLES["time"].attrs),
         "season": ("time", np.array(SEASONS, object)[season_index(times)], VARIABLES["season"].attrs),
-        "daylight": ("time", light.astype(object), VARIABLES["daylight"].attrs),
+        "daylight": ("time", light, VARIABLES["daylight"].attrs),
     }
     variables = {name: (("time", "layer"), values, style.attrs(name)) for name, values in found.items()}
     return xr.Dataset(variables, coordinates | layer_coordinates(layers or COLUMN))

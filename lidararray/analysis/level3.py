@@ -77,7 +77,7 @@ def aggregate(
         for name in source.names if results else ():
             found = {month: of_month[name] for month, of_month in results.items()}
             series.append(Series(name, units_of(source.dataset, name), sources(source.dataset, name), found))
-    if not any(month.count.any() for one in series[: len(names)] for month in one.months.values()):
+    if not any(month.profiles.any() for one in series[: len(names)] for month in one.months.values()):
         raise InputError(
             f"No usable cell of {', '.join(names)} lies from {EDGES[0]:g} to {EDGES[-1]:g} m above sea level."
         )

@@ -16,7 +16,7 @@ KEPT_VALUES = 256
 class Month(NamedTuple):
     """For each cell. `values` is on (rank, cell), ascending and then NaN; `terms` is on (source, cell)."""
 
-    count: Values
+    profiles: Values
     mean: Values
     variance: Values
     random: Values
@@ -30,7 +30,7 @@ class Summary(NamedTuple):
     """Of a period: `statistics` on (statistic, cell), the profiles and the months with a value, and the terms."""
 
     statistics: Values
-    count: Values
+    profiles: Values
     months: Values
     terms: Values
 

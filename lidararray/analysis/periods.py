@@ -25,7 +25,7 @@ class Series:
 
     @property
     def cells(self) -> int:
-        return next(iter(self.months.values())).count.size
+        return next(iter(self.months.values())).profiles.size
 
     def attrs(self, what: str = "{}", per: str = "") -> dict[str, str]:
         long_name = what.format(VARIABLES[self.name].long_name if self.name in VARIABLES else self.name)

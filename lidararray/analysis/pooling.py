@@ -58,6 +58,12 @@ def scores(sums: Values, bounds: Bounds | None) -> dict[str, NDArray[Any]]:
     return found
 
 
+def profile_scores(sums: Values, bounds: Bounds | None) -> dict[str, NDArray[Any]]:
+    """Those that make sense for one profile, in single precision: they are all that grows with the span."""
+    found = {name: values for name, values in scores(sums, bounds).items() if name not in ("profiles", "share_passed")}
+    return {name: values.astype(np.float32) if values.dtype.kind == "f" else values for name, values in found.items()}
+
+
 @dataclass(frozen=True)
 class Pool:
     """Sums on (sum, group, place), with their products over clusters of profiles that are independent of each other."""

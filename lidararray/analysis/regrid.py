@@ -64,7 +64,7 @@ def smoothed(quantity: Quantity, centres: Values, wanted: Values) -> Quantity:
         return quantity
 
     def average(values: Values) -> Values:
-        return smooth(values, half) if values.size else values
+        return np.asarray(smooth(values, half), np.float64) if values.size else values
 
     return _averaged(quantity, average, own, np.where(half > 0, wanted, own))
 

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError
+from ..kernels.compiled import Booleans
 from ..variables import describe
 from .quantities import Values, as_profiles
 from .regrid import cell_means, edges, spacing
@@ -128,7 +129,7 @@ def _scores(retrieved: Values, truth: Values, inside: Values) -> tuple[Values, .
     deviation = retrieved - truth
     relative = deviation / np.where(truth != 0, truth, np.inf)
 
-    def total(values: Values) -> Values:
+    def total(values: Values | Booleans) -> Values:
         return np.einsum("...c,cl->...l", values, inside)
 
     count, nonzero, reference = total(known), total(truth != 0), total(truth)

@@ -19,7 +19,7 @@ VERDICT_WORDS = {
 }
 
 
-def shown_unit(array: xr.DataArray) -> tuple[str, float]:
+def shown_unit(array: xr.DataArray | xr.DataTree) -> tuple[str, float]:
     units = str(array.attrs.get("units", ""))
     return SHOWN_UNITS.get(units, (units, 1.0))
 
@@ -85,7 +85,7 @@ def climatology_table(climatology: xr.DataTree) -> str:
 
 
 def _score_row(row: xr.Dataset, factor: float) -> dict[str, str]:
-    value = {name: variable.item() for name, variable in row.variables.items() if variable.ndim == 0}
+    value = {name: variable.values.item() for name, variable in row.variables.items() if variable.ndim == 0}
     group = [word for word in (value["season"], value["daylight"]) if word != "all"]
     half = (value["mean_deviation_high"] - value["mean_deviation_low"]) / 2
     cells = {

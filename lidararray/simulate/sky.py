@@ -1,7 +1,7 @@
 """What is in the sky. Heights are above the station, and optical properties are those at 532 nm."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -73,30 +73,35 @@ Sky = Sequence[Layer] | Callable[[np.datetime64], Sequence[Layer]]
 
 def boundary_layer(top: Varying = 1500.0, extinction: Varying = 1e-4, **changes: Any) -> Layer:
     """Well-mixed continental aerosol from the ground."""
-    return Layer(0.0, top, extinction, **{"edge": 200.0} | changes)
+    return replace(Layer(0.0, top, extinction, edge=200.0), **changes)
 
 
 def dust(base: Varying = 2500.0, top: Varying = 4500.0, extinction: Varying = 8e-5, **changes: Any) -> Layer:
     """Large particles that depolarise."""
-    return Layer(base, top, extinction, **{"angstrom": 0.2, "depolarization": 0.30, "edge": 300.0} | changes)
+    return replace(Layer(base, top, extinction, angstrom=0.2, depolarization=0.30, edge=300.0), **changes)
 
 
 def smoke(base: Varying = 3000.0, top: Varying = 4000.0, extinction: Varying = 8e-5, **changes: Any) -> Layer:
     """Small particles that absorb."""
-    usual = {"lidar_ratio": 70.0, "angstrom": 1.6, "depolarization": 0.04, "edge": 200.0}
-    return Layer(base, top, extinction, **usual | changes)
+    return replace(
+        Layer(base, top, extinction, lidar_ratio=70.0, angstrom=1.6, depolarization=0.04, edge=200.0), **changes
+    )
 
 
 def water_cloud(base: Varying = 2000.0, top: Varying = 2300.0, extinction: Varying = 0.02, **changes: Any) -> Layer:
     """Steady, opaque stratus. `Broken` extinction makes cumulus of it."""
-    usual = {"lidar_ratio": 18.0, "angstrom": 0.0, "depolarization": 0.03, "edge": 45.0, "kind": "water"}
-    return Layer(base, top, extinction, **usual | changes)
+    return replace(
+        Layer(base, top, extinction, lidar_ratio=18.0, angstrom=0.0, depolarization=0.03, edge=45.0, kind="water"),
+        **changes,
+    )
 
 
 def cirrus(base: Varying = 9500.0, top: Varying = 11000.0, extinction: Varying = 1.3e-4, **changes: Any) -> Layer:
     """Ice that the beam passes."""
-    usual = {"lidar_ratio": 25.0, "angstrom": 0.0, "depolarization": 0.40, "edge": 200.0, "kind": "cirrus"}
-    return Layer(base, top, extinction, **usual | changes)
+    return replace(
+        Layer(base, top, extinction, lidar_ratio=25.0, angstrom=0.0, depolarization=0.40, edge=200.0, kind="cirrus"),
+        **changes,
+    )
 
 
 def fog(top: Varying = 250.0, extinction: Varying = 0.02, **changes: Any) -> Layer:
@@ -106,5 +111,17 @@ def fog(top: Varying = 250.0, extinction: Varying = 0.02, **changes: Any) -> Lay
 
 def rain(top: Varying = 2000.0, extinction: Varying = 7e-4, **changes: Any) -> Layer:
     """Streaks of drops from `top` to the ground. Add the cloud that they fall from."""
-    usual = {"lidar_ratio": 15.0, "angstrom": 0.0, "depolarization": 0.05, "texture": 0.3, "texture_minutes": 4.0}
-    return Layer(0.0, top, extinction, **usual | {"kind": "rain"} | changes)
+    return replace(
+        Layer(
+            0.0,
+            top,
+            extinction,
+            lidar_ratio=15.0,
+            angstrom=0.0,
+            depolarization=0.05,
+            texture=0.3,
+            texture_minutes=4.0,
+            kind="rain",
+        ),
+        **changes,
+    )

@@ -116,7 +116,7 @@ def _slot(world: World, layers: Sequence[Layer], times: Times) -> dict[str, Any]
     truth: dict[str, Any] = {
         name: (("wavelength", "altitude"), np.array([one[name] for one in spectra], np.float32)) for name in spectra[0]
     }
-    in_cloud = clouds.extinction(WAVELENGTH).reshape(times.size, -1, samples).any(axis=2)
+    in_cloud = clouds.extinction(WAVELENGTH).reshape(times.size, -1, samples).max(axis=2) > 0
     middle = times[times.size // 2 :][:1]
     found = _lowest_first(aerosols, middle, world.site.altitude_m)
     ground = found["top"][0][found["base"][0] <= world.site.altitude_m]

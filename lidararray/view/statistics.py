@@ -20,7 +20,11 @@ MANY_POINTS = 2000
 
 def score_figures(scores: xr.DataTree) -> dict[str, Figure]:
     """One for each variable that has a score."""
-    scored = [name for name, node in scores.children.items() if node.get("heights", node["layers"])["count"].any()]
+    scored = [
+        name
+        for name, node in scores.children.items()
+        if node["heights" if "heights" in node.children else "layers"]["count"].any()
+    ]
     return {name: plot_scores(scores, name) for name in scored}
 
 
@@ -95,7 +99,7 @@ def plot_monthly_profiles(climatology: xr.DataTree) -> Figure:
     times, heights = _edges(monthly["time_bounds"].values), _edges(climatology["altitude_bounds"].values) / 1e3
     for ax, name in zip(axes, names, strict=True):
         unit, factor = shown_unit(monthly[name])
-        means = monthly[name].sel(statistic="mean").values.T * factor
+        means = np.transpose(monthly.dataset[name].sel(statistic="mean").values) * factor
         low, high = np.nanpercentile(means, [2, 98])
         low = low if "angstrom" in name else 0
         mesh = ax.pcolormesh(times, heights, means, vmin=low, vmax=high if high > low else low + 1, rasterized=True)

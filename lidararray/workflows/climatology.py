@@ -39,7 +39,8 @@ def climatology(
     `normal_monthly` and `normal_seasonal`. `out`, a name ending in .nc or .zarr, stores it, with plots beside it.
     """
     if isinstance(archive, Archive):
-        archive, variant = archive.url, variant or archive.variant
+        variant = variant or archive.variant
+        archive = archive.url
     path = None if out is None else result_path(out, "climatology")
     scene = {}
     if isinstance(archive, xr.Dataset):

@@ -42,7 +42,8 @@ def validate(
     in .nc or .zarr, stores it, with plots beside it.
     """
     if isinstance(archive, Archive):
-        archive, variant = archive.url, variant or archive.variant
+        variant = variant or archive.variant
+        archive = archive.url
     path = None if out is None else result_path(out, "validation")
     if reference is None or (product is None and not isinstance(archive, xr.Dataset)):
         raise InputError('Name the product and the reference, as in validate("demo", "raman_355", "demo/truth.zarr").')

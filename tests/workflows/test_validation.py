@@ -53,7 +53,7 @@ def test_the_command_gives_json_netcdf_and_plots_that_agree_with_score(archive, 
     assert record["relative_deviation"] == pytest.approx(single.relative_deviation.mean().values)
     assert "lidar_ratio" in record["systematic_terms"]
     with xr.open_dataset(tmp_path / "v.nc", group="backscatter/profiles") as stored:
-        np.testing.assert_allclose(stored.nrmsd, single.nrmsd)
+        np.testing.assert_allclose(stored.nrmsd, single.nrmsd, rtol=1e-6)
         assert stored.daylight.values.tolist() == ["day", "day", "night", "night"]
     assert sorted(path.name for path in tmp_path.iterdir()) == ["v.nc", "v_backscatter.png"]
 
