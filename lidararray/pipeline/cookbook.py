@@ -1,17 +1,15 @@
 """All recipes of one set of settings, and what each depends on, however indirectly."""
 
 from collections.abc import Callable, Iterable
-from functools import cache, partial
+from functools import cache
 from typing import Any
-
-import numpy as np
 
 from ..archive.folder import digest
 from ..errors import StationError
 from ..station.files import Files
 from ..station.settings import Settings
-from .recipe import Lookup, Recipe, Recipes
-from .recipes import clouds, derived, elda, las, layers, polarization
+from .recipe import Lookup, Recipes
+from .recipes import clouds, derived, elda, las, layers, polarization, signals
 
 # Raise it whenever pre-processing, the cloud mask or the bookkeeping gives another result.
 VERSION = 1
@@ -23,10 +21,10 @@ CHAPTERS = (
     polarization.recipes,
     derived.recipes,
     layers.recipes,
+    signals.recipes,
 )
 # These sections act on single profiles. The others act on slots.
 INSTRUMENT_SECTIONS = ("station", "channels", "signals", "clouds", "atmosphere")
-SIGNAL_PREFIX = "signal:"
 
 
 def lookup_key(lookup: Lookup) -> str:
@@ -40,9 +38,6 @@ class Cookbook:
         self.recipes: Recipes = {}
         for chapter in CHAPTERS:
             self.recipes |= chapter(settings, dict(self.recipes))
-        # Made on request only, for `Archive.signal`.
-        for name in settings.signals:
-            self.recipes[SIGNAL_PREFIX + name] = Recipe(partial(_signal, name), signals=(name,), stored=False)
         self.needs = cache(self._needs)
         self.lookups = cache(self._lookups)
         self.key = cache(self._key)
@@ -122,14 +117,6 @@ class Cookbooks:
         if id(settings) not in self._known:
             self._known[id(settings)] = Cookbook(settings, self._files)
         return self._known[id(settings)]
-
-
-def _signal(name: str, scene: Any) -> Any:
-    """With what clean air would return at that wavelength, for a picture of the Rayleigh fit."""
-    signal, air = scene.signal(name), scene.air(name)
-    extinction = air["molecular_extinction"] * scene.settings.grid.step_m / np.cos(np.radians(signal["zenith_angle"]))
-    depth = extinction.cumsum("altitude") - extinction / 2
-    return signal.assign(molecular_signal=air["molecular_backscatter"] * np.exp(-2 * depth))
 
 
 def _closure(first: Iterable[str], following: Callable[[str], Iterable[str]]) -> list[str]:

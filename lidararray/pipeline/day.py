@@ -13,11 +13,12 @@ from ..archive.lock import Claim
 from ..archive.products import Layout, write_day
 from ..station.settings import Settings
 from ..variables.flags import Status
-from .cookbook import INSTRUMENT_SECTIONS, SIGNAL_PREFIX, Cookbook, Cookbooks
+from .cookbook import INSTRUMENT_SECTIONS, Cookbook, Cookbooks
 from .finish import finish, with_status
 from .job import Job, Made
 from .outcome import cause
 from .recipe import Recipe
+from .recipes.signals import SIGNAL_PREFIX
 from .scene import Scene
 from .sheet import Sheet
 from .stretches import DayProfiles
@@ -119,6 +120,8 @@ class Day:
             alike.setdefault(tuple(map(keys.index, keys)), []).append(pages[name])
         for labels, together in alike.items():
             for scene in self._scenes(labels, [page.name for page in together]):
+                if self.job.only_slot not in (None, *scene.slots):
+                    continue
                 kitchen = Kitchen(self.job, scene, self.books)
                 for page in together:
                     try:
@@ -138,13 +141,13 @@ class Day:
         if self._cache is None:
             return scenes
         changes = [
-            (span.start, span.exclude, span.measurement, [book.instrument_key(name) for name in names])
+            (span.start, span.exclude, span.measurement, sorted({book.instrument_key(name) for name in names}))
             for span, book in zip(self.profiles.spans, books, strict=True)
         ]
         distinct = [
             now for now, before in zip(changes, [None, *changes], strict=False) if not before or now[1:] != before[1:]
         ]
-        key = digest(distinct, signals, self.job.lookups)
+        key = digest(distinct, signals)
         if key not in self._cache:
             self._cache[key] = list(scenes)
         return iter(self._cache[key])
@@ -182,7 +185,8 @@ class Kitchen:
         fine = any(book.recipes[name].fine for book in self._books if name in book.recipes)
         times = scene.fine_time if fine else scene.time
         parts = []
-        for key in dict.fromkeys(keys[keys != ""]):
+        wanted = True if self._job.only_slot is None else scene.slots == self._job.only_slot
+        for key in dict.fromkeys(keys[(keys != "") & wanted]):
             own = keys == key
             book = self._books[int(own.argmax())]
             view = scene.view(self._job, book.settings, own, self.result)

@@ -30,6 +30,8 @@ class Job:
     atmospheres: dict[str, Sources]
     # By `lookup_key`, one value for each slot of the day.
     lookups: dict[str, Fitted]
+    # For a preview: what this slot does not need is left out.
+    only_slot: int | None = None
 
     @property
     def start(self) -> int:

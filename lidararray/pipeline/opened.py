@@ -9,14 +9,12 @@ import xarray as xr
 
 from ..archive.folder import Location
 from ..archive.profiles import open_profiles
-from ..archive.raw import day_name
-from ..errors import InputError, choices
+from ..errors import InputError
 from ..station.file import Station
 from ..station.files import Files
 from .home import Home
 
 BYTES_A_RAW_CHUNK = 96 << 20
-SCENES_KEPT = 4
 
 
 def open_archive(archive: Location, variant: str | None = None) -> "Archive":
@@ -29,7 +27,6 @@ class Archive:
 
     def __init__(self, home: Home) -> None:
         self._home = home
-        self._scenes: dict[int, dict[str, Any]] = {}
 
     @property
     def url(self) -> str:
@@ -87,33 +84,17 @@ class Archive:
 
         return lazy_signal(Plan(self._home.with_raw()), name)
 
-    def preview(self, day: Any, group: str, station: Station | str | None = None) -> xr.Dataset:
+    def preview(self, day: Any, group: str, station: str | None = None) -> xr.Dataset:
         """One UTC day of a group as `process` would store it, under these settings or the text of another station file.
 
         Nothing is written. Calibrations are fitted to the stored estimates. A group `signal:NAME` gives that signal.
         """
-        from .day import Day
         from .plan import Plan
+        from .preview import Previewer
         from .selection import day_range
 
-        number = int(day_range(day, None)[0])
-        plan = Plan(self._home, self._home.parse(station) if isinstance(station, str) else station)
-        inputs = plan.inputs(number)
-        if inputs is None:
-            raise InputError(f"{self.url} has no profiles on {day_name(number)}.")
-        known = {name: recipe for span in inputs.spans for name, recipe in plan.books[span.settings].recipes.items()}
-        if group not in known:
-            stored = [name for name, recipe in known.items() if recipe.stored]
-            raise InputError(
-                f'There is no product "{group}" on {day_name(number)}. {choices(group, stored, "Products")}'
-            )
-        cache = dict(list(self._scenes.get(number, {}).items())[-SCENES_KEPT:])
-        self._scenes = {number: cache}
-        page = Day(plan.job(number, [group], inputs), cache).make()[group]
-        if page.failure is not None:
-            raise page.failure
-        layout = plan.layout(fine=known[group].fine, days=[number])
-        return layout.dataset([number], page.sheet.stored(), page.sheet.attrs)
+        plan = Plan(self._home, None if station is None else self._home.parse(station))
+        return Previewer()(plan, int(day_range(day, None)[0]), group)
 
     def status(self) -> dict[str, Any]:
         """What `lidararray status --json` prints."""

@@ -116,9 +116,8 @@ class Plan:
             self._intact.add(name)
         return self.home.products.ledger.get(day_name(day), name)
 
-    def stamp(self, day: int, name: str, record: dict[str, Any]) -> Stamp | None:
+    def stamp(self, day: int, name: str, record: dict[str, Any], inputs: Inputs) -> Stamp | None:
         """None if no settings of that day ask for the group."""
-        inputs = self.days[day]
         parts, previous, lookups = [inputs.key], None, dict[str, Lookup]()
         for span in inputs.spans:
             book = self.books[span.settings]

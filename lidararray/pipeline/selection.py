@@ -66,7 +66,7 @@ def find_due(
             if day not in plan.days:
                 due.stale += [(day, name)] * bool(record)
             elif ranges[name][0] <= day <= ranges[name][1]:
-                stamp = plan.stamp(day, name, record)
+                stamp = plan.stamp(day, name, record, plan.days[day])
                 if stamp is None:
                     due.stale += [(day, name)] * bool(record)
                 elif force or stamp.fingerprint != record.get("fingerprint"):

@@ -12,9 +12,9 @@ from ..archive.products import Dims, Layout
 from ..errors import InputError, choices
 from ..preprocess import true_wavelength
 from ..variables import VARIABLES, describe
-from .cookbook import SIGNAL_PREFIX
 from .day import Day
 from .plan import Plan
+from .recipes.signals import SIGNAL_PREFIX
 
 ON_CELLS = ("signal", "molecular_signal", "signal_uncertainty", "background_uncertainty", "quality_flag", "cloud_flag")
 ON_SLOTS = ("status", "zenith_angle", "shots", "signal_source", "share_kept")

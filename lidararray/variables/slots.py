@@ -20,6 +20,7 @@ TABLE = {
     "profile_count": Variable("raw profiles averaged", "1", dtype="int32"),
     "share_kept": Variable("share of the slot's sky profiles that were averaged", "1"),
     "molecular_signal": Variable("attenuated backscatter of clean air", "m-1 sr-1"),
+    "channel_ratio": Variable("analog over counting signal", "mV MHz-1"),
     "digest": Variable("hash of the raw profile, by which a second copy is recognised", dtype="int64"),
     "file_name": Variable("name of the file that the raw profile came from", dtype="str"),
     "shots": Variable("laser shots", "1", dtype="int32"),

@@ -8,10 +8,11 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from ..errors import InputError, choices
 from ..variables.flags import Status
-from .scales import LOGARITHMIC, PROFILE_VARIABLES, doubtful, label, limits, top_of
+from .scales import LOGARITHMIC, PROFILE_VARIABLES, doubtful, label, limits, profile_limits, top_of
 from .statistics import COLOURS, _time_axis, climatology_figures, score_figures
 
 __all__ = ["budget", "climatology_figures", "curtain", "profiles", "rayleigh_fit", "score_figures"]
@@ -59,7 +60,8 @@ def curtain(
     _mark(ax, layers, {"layer_base": ("aerosol layer", "_", "white"), "layer_top": (None, "_", "white")})
     _mark(ax, layers, {"boundary_layer_top": ("boundary layer", "o", "black")})
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(loc="upper left", fontsize="small", facecolor="0.75", framealpha=0.85, ncols=4)
+        place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0.3}
+        ax.legend(fontsize="small", facecolor="0.75", edgecolor="none", ncols=4, **place)
     ax.set(xlim=times[[0, -1]], ylim=(heights[0], top / 1e3), ylabel=ALTITUDE)
     _time_axis(ax)
     return figure
@@ -84,10 +86,8 @@ def profiles(product: xr.Dataset, variables: Sequence[str] | None = None, *, axe
             ax.plot(sure, height, color=colour, lw=1.1, label=_moment(product, row))
             if name in ("backscatter", "extinction"):
                 ax.plot(values[row], height, color=colour, lw=0.8, ls=":")
-        low, high = (limit * factor for limit in limits(product, name))
-        margin = 0.3 * high if name == "extinction" else 0.1 * high if name == "backscatter" else 0
         ax.axvline(0, color="0.4", lw=0.6)
-        ax.set(xlabel=text.replace(" (", "\n("), xlim=(low - margin, high + margin / 2))
+        ax.set(xlabel=text.replace(" (", "\n("), xlim=np.multiply(profile_limits(product, name), factor))
         ax.grid(alpha=0.25)
     axes[0].set(ylabel=ALTITUDE, ylim=(_height_edges(product)[0], top_of(product) / 1e3))
     axes[0].legend(fontsize="small", loc="upper right")
@@ -112,6 +112,8 @@ def rayleigh_fit(signal: xr.Dataset, product: xr.Dataset, *, ax: Axes | None = N
         shown = np.append(shown[shown > fitted[inside].min()], fitted[inside])
     if (shown := shown[shown > 0]).size:
         ax.set(xscale="log", xlim=(shown.min() / 3, shown.max() * 1.5))
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 3) if shown.max() < 100 * shown.min() else (1,)))
+        ax.xaxis.set_major_formatter("{x:.0e}")
         ax.xaxis.set_minor_formatter("")
     top = min(altitude[-1], window[1] + 2000) if inside.any() else altitude[-1]
     ax.set(xlabel="Range-corrected signal", ylabel=ALTITUDE, ylim=(_height_edges(signal)[0], top / 1e3))

@@ -56,12 +56,26 @@ def limits(dataset: xr.Dataset, name: str) -> tuple[float, float]:
         positive = np.atleast_2d(values)[:, : max(8, values.shape[-1] // 4)]
         positive = positive[positive > 0]
         typical = float(np.percentile(positive, 80)) if positive.size else 1.0
-        return typical / 30, typical * 5
+        return typical / 20, typical * 2
     counted = _significant(dataset, name)
     if "cloud_flag" in dataset and (aerosol := counted & (dataset["cloud_flag"].values & NOT_AEROSOL == 0)).any():
         counted = aerosol
     counted = counted if counted.any() else np.isfinite(values) & (values > 0)
     return 0.0, float(np.percentile(values[counted], 98)) * 1.15 if counted.any() else 1.0
+
+
+def profile_limits(dataset: xr.Dataset, name: str) -> tuple[float, float]:
+    """With room for noise around zero, and for a layer that is significantly negative."""
+    low, high = limits(dataset, name)
+    if name in FIXED_LIMITS:
+        return low, high
+    values = dataset[name].values
+    negative = values[
+        (flags_of(dataset, name) & (Quality.INSTRUMENTAL | Quality.INCOMPLETE_OVERLAP) == Quality.INSTRUMENTAL)
+        & (values < 0)
+    ]
+    low = min(-0.15 * high, 1.2 * float(np.percentile(negative, 5)) if negative.size else 0)
+    return low, max(1.15 * high, -low)
 
 
 def top_of(dataset: xr.Dataset) -> float:

@@ -10,9 +10,9 @@ from ... import __version__
 from ...archive.folder import digest, to_json
 from ...archive.raw import day_name
 from ...errors import ArchiveError
-from ...pipeline.cookbook import SIGNAL_PREFIX
 from ...pipeline.outcome import Outcome, cause
 from ...pipeline.plan import Plan
+from ...pipeline.recipes.signals import SIGNAL_PREFIX
 from ...pipeline.status import share_with_result, status
 from ...pipeline.workers import Workers
 from . import overview

@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from ...archive.folder import Folder
 from ...archive.products import StoredGroup
 from ...archive.raw import day_name
-from ...pipeline.cookbook import SIGNAL_PREFIX
 from ...pipeline.day import Day
 from ...pipeline.job import Job
+from ...pipeline.recipes.signals import SIGNAL_PREFIX
 from ...variables.flags import Status
 from .. import plots
 from .pages import inline, png, render

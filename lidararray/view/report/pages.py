@@ -8,19 +8,16 @@ from typing import Any
 import jinja2
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from PIL import Image
 
 from ... import __version__
 from ...variables.flags import MEANINGS, Status
 
 
 def png(figure: Figure) -> bytes:
-    """With a palette, which makes a decade of pages three times smaller."""
+    content = io.BytesIO()
     figure.set_dpi(100)
-    picture, content = FigureCanvasAgg(figure).print_to_buffer(), io.BytesIO()
-    Image.frombytes("RGBA", picture[1], picture[0]).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE).save(
-        content, "PNG"
-    )
+    # `savefig` would draw everything twice.
+    FigureCanvasAgg(figure).print_png(content)
     return content.getvalue()
 
 

@@ -1,0 +1,34 @@
+"""A day, or one slot of it, made as `process` would make it, without writing."""
+
+from dataclasses import replace
+
+import xarray as xr
+
+from ..archive.raw import day_name
+from ..errors import InputError, choices
+from .day import Day, SceneCache
+from .plan import Plan
+
+SCENES_KEPT = 4
+
+
+class Previewer:
+    """It keeps the last day's binned profiles, so that trying other product settings reads nothing again."""
+
+    def __init__(self) -> None:
+        self._day, self._scenes = 0, SceneCache()
+
+    def __call__(self, plan: Plan, day: int, group: str, slot: int | None = None) -> xr.Dataset:
+        """With `slot`, counted from midnight, only that one is sure to be filled."""
+        inputs = plan.inputs(day)
+        if inputs is None:
+            raise InputError(f"{plan.home.root.url} has no profiles on {day_name(day)}.")
+        known = {name: recipe for span in inputs.spans for name, recipe in plan.books[span.settings].recipes.items()}
+        if group not in known:
+            stored = [name for name, recipe in known.items() if recipe.stored]
+            raise InputError(f'There is no product "{group}" on {day_name(day)}. {choices(group, stored, "Products")}')
+        self._day, self._scenes = day, dict(list(self._scenes.items())[-SCENES_KEPT:] if day == self._day else [])
+        page = Day(replace(plan.job(day, [group], inputs), only_slot=slot), self._scenes).make()[group]
+        if page.failure is not None:
+            raise page.failure
+        return plan.layout(fine=known[group].fine, days=[day]).dataset([day], page.sheet.stored(), page.sheet.attrs)
