@@ -9,7 +9,7 @@ import typer
 
 from .. import __version__
 from ..errors import LidarArrayError
-from . import archive, climatology, demo, export, overlap, report, simulate, status, validate
+from . import archive, climatology, demo, export, overlap, report, simulate, status, validate, view
 
 COMMANDS = {
     "demo": demo.command,
@@ -22,6 +22,7 @@ COMMANDS = {
     "climatology": climatology.command,
     "export": export.command,
     "report": report.command,
+    "view": view.command,
     "catalog": archive.catalog,
     "overlap": overlap.command,
     "simulate": simulate.command,

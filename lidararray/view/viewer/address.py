@@ -1,0 +1,43 @@
+"""The view as it stands in the page's address, so that it can be shared. Any of it may be nonsense."""
+
+from contextlib import suppress
+
+import numpy as np
+import param
+
+from .curtain import Zoom
+
+
+class Address(param.Parameterized):
+    page = param.Parameter("calendar")
+    product = param.Parameter("")
+    variant = param.Parameter("")
+    compare = param.Parameter("")
+    year = param.Parameter("")
+    time = param.Parameter("")
+    days = param.Parameter("")
+    picture = param.Parameter("")
+    variable = param.Parameter("")
+    zoom = param.Parameter("")
+
+    @classmethod
+    def keys(cls) -> list[str]:
+        return [name for name in cls.param if name != "name"]
+
+    def choice(self, key: str, options: list[str]) -> str:
+        """What the address says if that is possible, and else the first option."""
+        given = str(getattr(self, key))
+        return given if given in options else options[0]
+
+    def moment(self) -> np.datetime64 | None:
+        with suppress(ValueError):
+            time = np.datetime64(str(self.time), "m")
+            return time if np.datetime64("1900") < time < np.datetime64("2200") else None
+        return None
+
+    def window(self) -> Zoom | None:
+        with suppress(ValueError):
+            left, right, bottom, top = map(float, str(self.zoom).split("_"))
+            if np.isfinite([left, right, bottom, top]).all() and left < right and bottom < top:
+                return left, right, bottom, top
+        return None

@@ -1,0 +1,115 @@
+"""The zoomable time–height picture, with clouds and layers on it."""
+
+from collections.abc import Callable
+
+import numpy as np
+import xarray as xr
+from bokeh.events import RangesUpdate, Tap
+from bokeh.models import BoxAnnotation, ColorBar, ColumnDataSource, HoverTool, Legend, LinearColorMapper, LogColorMapper
+from bokeh.palettes import Viridis256
+
+from ...variables.flags import Status
+from ..scales import LOGARITHMIC, doubtful, label, limits, top_of
+from .figures import VERMILION, milliseconds, plain_figure
+
+Zoom = tuple[float, float, float, float]
+IMAGE = ("image", "grey", "x", "y", "dw", "dh")
+MARKS = {
+    "cloud base": (("cloud_base",), "triangle", VERMILION, 7),
+    "cloud top": (("cloud_top",), "inverted_triangle", VERMILION, 7),
+    "aerosol layer": (("layer_base", "layer_top"), "dash", "white", 12),
+    "boundary layer": (("boundary_layer_top",), "circle", "black", 5),
+}
+
+
+class Curtain:
+    def __init__(self, choose_time: Callable[[np.datetime64], None], zoomed: Callable[[Zoom], None]) -> None:
+        tools = {"tools": "box_zoom,pan,wheel_zoom,reset,save", "toolbar_location": "right", "active_drag": "box_zoom"}
+        self.plot = plot = plain_figure(
+            height=290, x_axis_type="datetime", x_range=(0, 1), y_range=(0, 1), name="curtain", **tools
+        )
+        plot.xaxis.axis_label, plot.yaxis.axis_label, plot.grid.visible = "Time (UTC)", "Altitude (km a.s.l.)", False
+        self._source = ColumnDataSource({key: [] for key in IMAGE})
+        self._images = {}
+        for logarithmic, kind in ((False, LinearColorMapper), (True, LogColorMapper)):
+            colours = kind(palette=Viridis256, low=1, high=2, nan_color=(0, 0, 0, 0))
+            image = plot.image("image", "x", "y", "dw", "dh", source=self._source, color_mapper=colours)
+            bar = ColorBar(color_mapper=colours, width=12, padding=4)
+            plot.add_layout(bar, "right")
+            self._images[logarithmic] = (image, colours, bar)
+        grey = LinearColorMapper(palette=["#d1d1d1"], low=0, high=1, nan_color=(0, 0, 0, 0))
+        plot.image("grey", "x", "y", "dw", "dh", source=self._source, color_mapper=grey)
+        tips = [("time", "$x{%F %H:%M}"), ("altitude", "$y{0.00} km"), ("value", "@image")]
+        images = [image for image, _, _ in self._images.values()]
+        plot.add_tools(HoverTool(renderers=images, tooltips=tips, formatters={"$x": "datetime"}))
+        self._marks = {text: ColumnDataSource({"x": [], "y": []}) for text in MARKS}
+        items = [
+            (
+                text,
+                [
+                    plot.scatter(
+                        "x",
+                        "y",
+                        source=self._marks[text],
+                        marker=marker,
+                        color=colour,
+                        size=size,
+                        line_width=2 if marker == "dash" else 0,
+                    )
+                ],
+            )
+            for text, (_, marker, colour, size) in MARKS.items()
+        ]
+        look = {"background_fill_color": "#b9bec6", "label_text_font_size": "11px", "padding": 1, "margin": 2}
+        plot.add_layout(
+            Legend(items=items, orientation="horizontal", location="top_right", click_policy="hide", **look), "above"
+        )
+        self._slot = BoxAnnotation(left=0, right=0, fill_alpha=0, line_color="#e0218a", line_width=2, line_alpha=1)
+        plot.add_layout(self._slot)
+        plot.on_event(Tap, lambda event: choose_time(np.datetime64(int(event.x), "ms")))
+        plot.on_event(RangesUpdate, lambda event: zoomed((event.x0, event.x1, event.y0, event.y1)))
+
+    def show(self, data: xr.Dataset, name: str, features: list[xr.Dataset], zoom: Zoom | None) -> None:
+        text, factor = label(data[name])
+        logarithmic = name in LOGARITHMIC
+        low, high = (limit * factor for limit in limits(data, name))
+        values = data[name].values.T * factor
+        doubt = np.zeros(values.shape, bool) if logarithmic else doubtful(data, name).T & np.isfinite(values)
+        bounds, altitude = milliseconds(data["time_bounds"].values), data["altitude"].values / 1e3
+        step = altitude[1] - altitude[0]
+        shown = np.where(doubt, np.nan, np.maximum(values, low / 2) if logarithmic else values).astype(np.float32)
+        place = (bounds[0, 0], altitude[0] - step / 2, bounds[-1, 1] - bounds[0, 0], len(altitude) * step)
+        columns = (shown, np.where(doubt, 0.5, np.nan).astype(np.float32), *place)
+        self._source.data = {key: [column] for key, column in zip(IMAGE, columns, strict=True)}
+        for kind, (image, colours, bar) in self._images.items():
+            image.visible = bar.visible = kind == logarithmic
+            if kind == logarithmic:
+                colours.update(low=low, high=high)
+        self.plot.title.text = text + ("" if logarithmic else ". Grey: flagged or mostly noise")
+        for mark, (names, *_) in MARKS.items():
+            pairs = [xr.broadcast(one[key], one["time"]) for one in features for key in names if key in one]
+            heights = np.concatenate([[], *(height.values.ravel() / 1e3 for height, _ in pairs)])
+            times = np.concatenate([[], *(milliseconds(time.values.ravel()) for _, time in pairs)])
+            self._marks[mark].data = {"x": times[np.isfinite(heights)], "y": heights[np.isfinite(heights)]}
+        measured = (
+            bounds[data["status"].values != Status.NO_MEASUREMENT]
+            if (data["status"] != Status.NO_MEASUREMENT).any()
+            else bounds
+        )
+        top = max(
+            [
+                top_of(data),
+                *(
+                    one["cloud_base"].max().item() + 3000
+                    for one in features
+                    if "cloud_base" in one and one["cloud_base"].notnull().any()
+                ),
+            ]
+        )
+        whole = (measured[0, 0], measured[-1, 1], place[1], min(top / 1e3, altitude[-1]))
+        for axis, first in ((self.plot.x_range, 0), (self.plot.y_range, 2)):
+            start, end = (zoom or whole)[first : first + 2]
+            axis.update(start=start, end=end, reset_start=whole[first], reset_end=whole[first + 1])
+
+    def mark(self, start: np.datetime64, end: np.datetime64) -> None:
+        self._slot.update(left=float(milliseconds(start)), right=float(milliseconds(end)))

@@ -1,0 +1,57 @@
+"""What the viewer's Bokeh figures share."""
+
+from collections.abc import Callable
+from typing import Any
+
+from bokeh.models import BoxAnnotation
+from bokeh.plotting import figure
+
+from ..statistics import COLOURS
+
+BLUE, GREEN, VERMILION, PURPLE, ORANGE, SKY = COLOURS
+GREY = "#8a93a0"
+
+
+def plain_figure(**options: Any) -> Any:
+    made = figure(**{"tools": "", "toolbar_location": None, "sizing_mode": "stretch_width"} | options)
+    made.toolbar.logo = None
+    made.title.update(text_font_size="12px", text_font_style="normal")
+    for axis in made.axis:
+        axis.update(axis_label_text_font_style="normal", axis_label_text_font_size="12px", minor_tick_line_color=None)
+    made.grid.grid_line_alpha = 0.5
+    return made
+
+
+def milliseconds(time: Any) -> Any:
+    return time.astype("M8[ms]").astype(float)
+
+
+class Window:
+    """A range of altitudes whose edges and body can be dragged. `moved` gets its bottom and top in metres."""
+
+    def __init__(self, plot: Any, name: str, colour: str, moved: Callable[[float, float], None] | None = None) -> None:
+        look = {
+            "fill_color": colour,
+            "fill_alpha": 0.16,
+            "line_color": colour,
+            "line_alpha": 0.9,
+            "hover_fill_alpha": 0.25,
+        }
+        drag = {"editable": moved is not None, "resizable": "y", "movable": "y"}
+        self.box = BoxAnnotation(name=name, bottom=0, top=0, visible=False, hover_fill_color=colour, **look, **drag)
+        plot.add_layout(self.box)
+        self._moved, self._placing = moved, False
+        for edge in ("bottom", "top"):
+            self.box.on_change(edge, self._changed)
+
+    def place(self, bottom: float | None, top: float | None) -> None:
+        self._placing = True
+        if bottom is not None and top is not None and bottom <= top:
+            self.box.update(bottom=bottom / 1e3, top=top / 1e3, visible=True)
+        else:
+            self.box.visible = False
+        self._placing = False
+
+    def _changed(self, attr: str, old: float, new: float) -> None:
+        if self._moved is not None and not self._placing:
+            self._moved(*sorted((self.box.bottom * 1e3, self.box.top * 1e3)))

@@ -1,0 +1,62 @@
+"""The viewer's server: on loopback, for this machine's own pages alone."""
+
+import logging
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from bokeh.server.util import bind_sockets
+from panel.io.server import get_server
+from tornado.web import ErrorHandler, OutputTransform
+
+from ...archive.folder import Location
+from ...errors import InputError
+from .app import Viewer
+from .desk import Desk
+
+LOOPBACK = "127.0.0.1"
+
+
+class _NoFraming(OutputTransform):
+    """Another site must not show the viewer's buttons under its own."""
+
+    def transform_first_chunk(self, status_code: int, headers: Any, chunk: bytes, finishing: bool) -> Any:
+        headers["Content-Security-Policy"] = "frame-ancestors 'none'"
+        return status_code, headers, chunk
+
+
+def serve(archive: Location, port: int, read_only: bool, ready: Callable[[str], None]) -> None:
+    Desk(archive).warm_up()
+    try:
+        sockets, port = bind_sockets(LOOPBACK, port)
+    except (OSError, OverflowError) as error:
+        raise InputError(f"Port {port} cannot be used: {error}. Choose another with --port.") from error
+    for one in sockets:
+        one.close()
+    hosts = [f"{name}:{port}" for name in (LOOPBACK, "localhost")]
+    logging.getLogger("tornado.access").setLevel(logging.ERROR)
+    server = get_server(
+        {"/": lambda: Viewer(Desk(archive), read_only=read_only).page},
+        address=LOOPBACK,
+        port=port,
+        websocket_origin=hosts,
+        title="lidararray",
+        use_index=False,
+        show=False,
+        verbose=False,
+    )
+    application = server._tornado
+    route, origins = application.find_handler, [f"http://{host}" for host in hosts]
+
+    def guarded(request: Any, **options: Any) -> Any:
+        # A foreign name that resolves to loopback would otherwise give its site the archive.
+        if request.host in hosts and request.headers.get("Origin", origins[0]) in origins:
+            return route(request, **options)
+        return application.get_handler_delegate(request, ErrorHandler, {"status_code": 403})
+
+    application.find_handler = guarded
+    application.add_transform(_NoFraming)
+    server.start()
+    ready(origins[0])
+    with suppress(KeyboardInterrupt):
+        server.io_loop.start()
