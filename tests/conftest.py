@@ -1,11 +1,15 @@
+import json
 import os
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 from types import SimpleNamespace
 
 import dask
 import matplotlib
 import pytest
+from filelock import FileLock
 from hypothesis import settings
 
 matplotlib.use("Agg")
@@ -54,3 +58,24 @@ def small_start(small_station, tmp_path):
     """That archive before its first ingest."""
     stored = shutil.ignore_patterns("*.zarr", "catalog.yaml", ".*")
     return shutil.copytree(small_station.archive, tmp_path / "start", ignore=stored)
+
+
+@pytest.fixture(scope="session")
+def demo_run(tmp_path_factory):
+    """`lidararray demo`, run once for all of pytest's workers: its `folder`, `code` and `output`."""
+    base = tmp_path_factory.getbasetemp()
+    shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    folder, said = shared / "demo", shared / "demo.json"
+    with FileLock(shared / "demo.lock"):
+        if not said.exists():
+            command = [sys.executable, "-m", "lidararray", "demo", folder, "--workers", "0"]
+            ended = subprocess.run(command, capture_output=True, text=True)
+            said.write_text(json.dumps({"code": ended.returncode, "output": ended.stdout, "errors": ended.stderr}))
+    return SimpleNamespace(folder=folder, **json.loads(said.read_text()))
+
+
+@pytest.fixture(scope="session")
+def demo_archive(demo_run):
+    """Copy it before changing it."""
+    assert demo_run.code == 0, demo_run.errors
+    return demo_run.folder
