@@ -78,6 +78,9 @@ class Columns:
         gain, constant = self.constant() if "signal" in self.arrays else (None, [])
         depth, noise = self.integral(self.extinction.value), self.noise(gain)
         valid &= ~(depth < -NEGATIVE_DEPTH - 4 * noise)
+        # Negative extinction in the lowest cell shows that the overlap is not complete there.
+        anchor_noise = self.below * column.pick(self.extinction.sigma, self.column.bottom)
+        valid &= ~(self.extrapolated < -column.NEGLIGIBLE_DEPTH - 4 * anchor_noise)
         results = [
             depth,
             noise,
