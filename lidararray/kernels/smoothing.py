@@ -60,52 +60,50 @@ def _parabola(values: Floats, half: Integers, squared: bool, out: Floats) -> Non
             out[p, i] = total / (norm * norm if squared else norm)
 
 
-def slope(values: Floats, half: Integers | int, weights: Floats | None = None) -> Floats:
-    """The slope, per cell, of the least-squares line through each window."""
-    return _fit(values, half, weights, variance=False)
+def slope(values: Floats, half: Integers | int, noise: Floats | None = None) -> Floats:
+    """The slope, per cell, of the least-squares line through each window; weighted, if the variance `noise` is given.
+
+    Two cells at the same distance from the centre share one weight. With weights of their own the line would lean on
+    the quieter side, and give the slope of another height.
+    """
+    return _fit(values, half, noise, variance=False)
 
 
-def slope_variance(variance: Floats, half: Integers | int, weights: Floats | None = None) -> Floats:
+def slope_variance(variance: Floats, half: Integers | int, noise: Floats | None = None) -> Floats:
     """The variance of `slope`, for cells that are independent, whatever the weights."""
-    return _fit(variance, half, weights, variance=True)
+    return _fit(variance, half, noise, variance=True)
 
 
-def _fit(values: Floats, half: Integers | int, weights: Floats | None, *, variance: bool) -> Floats:
+def _fit(values: Floats, half: Integers | int, noise: Floats | None, *, variance: bool) -> Floats:
     shape = np.broadcast_shapes(values.shape, np.shape(half))
     out = np.empty(shape)
-    weight_rows = rows(1.0 if weights is None else weights, shape)
-    half_rows = rows(half, shape, np.int64)
-    count = math.lcm(len(weight_rows), len(half_rows))
-    _line(rows(values, shape), weight_rows, half_rows, count, variance, out.reshape(-1, shape[-1]))
+    noise_rows, half_rows = rows(1.0 if noise is None else noise, shape), rows(half, shape, np.int64)
+    period = math.lcm(len(noise_rows), len(half_rows))
+    _line(rows(values, shape), noise_rows, half_rows, period, variance, out.reshape(-1, shape[-1]))
     return out
 
 
 @kernel
-def _line(values: Floats, weights: Floats, half: Integers, period: int, variance: bool, out: Floats) -> None:
-    """Profiles `period` apart share their windows and weights, so the line's geometry is worked out once for them."""
-    cells = out.shape[1]
+def _line(values: Floats, noise: Floats, half: Integers, period: int, variance: bool, out: Floats) -> None:
+    """Profiles `period` apart share their windows and weights, so the coefficients are worked out once for them."""
+    cells, sign = out.shape[1], 1.0 if variance else -1.0
+    coefficients = np.empty(cells)
     for first in range(period):
-        w, widths = weights[first % len(weights)], half[first % len(half)]
+        v, widths = noise[first % len(noise)], half[first % len(half)]
         for i in range(cells):
             h = widths[i] if widths[i] <= i and i + widths[i] < cells else 0
-            count, moment, square = w[i], 0.0, 0.0
+            norm = 0.0
             for j in range(1, h + 1):
-                below, above = w[np.uint64(i - j)], w[np.uint64(i + j)]
-                count += above + below
-                moment += j * (above - below)
-                square += j * j * (above + below)
-            centre = moment / count
-            scale = 1 / (square - moment * centre) if h > 0 else np.nan
+                share = j / (v[np.uint64(i - j)] + v[np.uint64(i + j)])
+                coefficients[j] = share * share if variance else share
+                norm += 2 * j * share
+            scale = np.nan if h <= 0 else 1 / (norm * norm if variance else norm)
             for p in range(first, out.shape[0], period):
                 y = values[p % len(values)]
-                total = ((w[i] * centre) ** 2 if variance else -w[i] * centre) * y[i]
+                total = 0 * y[i]
                 for j in range(1, h + 1):
-                    low, high = np.uint64(i - j), np.uint64(i + j)
-                    below, above = w[low] * (-j - centre), w[high] * (j - centre)
-                    if variance:
-                        below, above = below * below, above * above
-                    total += below * y[low] + above * y[high]
-                out[p, i] = total * (scale * scale if variance else scale)
+                    total += coefficients[j] * (y[np.uint64(i + j)] + sign * y[np.uint64(i - j)])
+                out[p, i] = total * scale
 
 
 def runs(label: Integers | Booleans) -> tuple[Integers, Integers]:

@@ -17,7 +17,7 @@ from .labels import CELLS, PROFILE, Fields, Signal
 from .options import Smoothing, Tolerances, check_choice, check_number
 from .plan import Plan
 from .raman_profiles import raman_profiles
-from .slope import Fit, cell_depth
+from .slope import Fit, cell_depth, with_overlap
 
 PLAIN_OUTPUTS = dict.fromkeys(("extinction", "extinction_resolution", "quality_flag"), CELLS) | {"status": PROFILE}
 ANGSTROM_RANGE = (-2.0, 5.0)
@@ -133,7 +133,7 @@ def _plain(plan: Plan, half: int, fields: Fields) -> Fields:
 
 
 def _full(plan: Plan, weighted: bool, fields: Fields) -> Fields:
-    fields = plan.with_noise(fields)
+    fields = with_overlap(plan, plan.with_noise(fields))
     fit = Fit(plan, fields, weighted=weighted)
 
     def solve(fields: Fields) -> Fields:

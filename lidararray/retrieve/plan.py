@@ -12,6 +12,9 @@ from ..variables.flags import NOT_AEROSOL, Quality
 from .labels import Fields
 from .options import BOUNDARY, MonteCarlo, Search, Smoothing, Tolerances
 
+# No signal is taken to be more precise than single precision can store it.
+LEAST_NOISE = 1e-7
+
 
 @dataclass
 class Plan:
@@ -91,6 +94,7 @@ class Plan:
         for name in self.signals:
             signal = np.broadcast_to(np.where(np.isfinite(fields[name]), fields[name], np.nan), shape)
             sigma = np.abs(fields[f"{name}_sigma"]) if f"{name}_sigma" in fields else scatter(signal)
+            sigma = np.maximum(sigma, LEAST_NOISE * np.abs(signal))
             known = np.isfinite(signal + sigma)
             fields[name], fields[f"{name}_sigma"] = np.where(known, signal, np.nan), np.where(known, sigma, np.nan)
             if (key := f"{name}_background") in fields:

@@ -11,7 +11,7 @@ from ..variables.optical import Estimator
 from . import quality, reference, variations
 from .labels import Fields
 from .plan import Plan
-from .slope import Fit, cell_depth, wavelength_factor
+from .slope import Fit, cell_depth, wavelength_factor, with_overlap
 
 # There is a lidar ratio where the backscatter exceeds this many times its σ, and what passes for clean air.
 SIGNIFICANT = 3.0
@@ -113,7 +113,7 @@ class Retrieval:
 
 
 def raman_profiles(plan: Plan, estimator: Estimator, backscatter_bottom: float, fields: Fields) -> Fields:
-    fields = plan.with_noise(fields)
+    fields = with_overlap(plan, plan.with_noise(fields))
     retrieval = Retrieval(plan, fields, estimator)
     fit, guide, window = retrieval.fit, retrieval.guide, retrieval.window
     values = retrieval.profiles(fields, retrieval.sharp, fit.depth, guide)

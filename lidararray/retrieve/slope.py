@@ -15,6 +15,8 @@ from .reference import molecular_signal
 EXTINCTION_MARGIN = 5e-6
 # A negative layer that starts below this height (m) is the overlap's doing, which then spoils all beneath it too.
 OVERLAP_HEIGHT = 3000.0
+# The overlap is still growing where the signal peaks; it is taken as complete at this multiple of that height.
+PAST_THE_PEAK = 1.25
 # EARLINET's bounds (1/m) on the mean and the root-mean-square error of extinction.
 CRAMPED_ERROR, USELESS_ERROR = 5e-5, 1e-4
 # No cell weighs more in a fit than one with this relative error.
@@ -32,6 +34,22 @@ def cell_depth(plan: Plan, fields: Fields) -> Floats:
     return plan.path(fields) * (1 + wavelength_factor(plan, fields))
 
 
+def with_overlap(plan: Plan, fields: Fields) -> Fields:
+    """Where nobody has said how far the overlap is incomplete, flag at least the cells in which the signal shows it.
+
+    Particles can only lower a Raman signal. So the overlap is incomplete up to its peak, and somewhat beyond.
+    """
+    near = plan.height < OVERLAP_HEIGHT
+    if np.isfinite(plan.full_overlap) or any(f"{name}_flag" in fields for name in plan.signals) or not near.any():
+        return fields
+    model = molecular_signal(plan, fields, "raman")
+    passed, margin = (fields["raman"] / model)[:, near], 3 * (fields["raman_sigma"] / model)[:, near]
+    peak = (passed + margin >= np.fmax.reduce(passed - margin, -1, keepdims=True)).argmax(-1)[:, None]
+    rises = peak > np.isfinite(passed).argmax(-1)[:, None]
+    incomplete = rises & (plan.height <= PAST_THE_PEAK * plan.height[peak])
+    return fields | {"raman_flag": quality.flag(Quality.INCOMPLETE_OVERLAP, incomplete)}
+
+
 class Fit:
     """The choices made for one batch of Raman signals, which its variations then share."""
 
@@ -40,7 +58,7 @@ class Fit:
         model = molecular_signal(plan, fields, "raman")
         self.expansion = raman.expansion(fields["raman"] / model, fields["raman_sigma"] / model, plan.step)
         self.variance = self.expansion.variance
-        self.weights = 1 / (self.variance + LEAST_ERROR**2) if weighted else None
+        self.noise = self.variance + LEAST_ERROR**2 if weighted else None
         self.depth, self.inverse = self.depth_and_inverse(fields)
         self.scale = cell_depth(plan, fields)
         self.half = self._half()
@@ -64,18 +82,18 @@ class Fit:
         return raman.depth_and_inverse(fields["raman"] / molecular_signal(self.plan, fields, "raman"), self.expansion)
 
     def extinction(self, fields: Fields, depth: Floats) -> Floats:
-        return smoothing.slope(depth, self.half, self.weights) / cell_depth(self.plan, fields)
+        return smoothing.slope(depth, self.half, self.noise) / cell_depth(self.plan, fields)
 
     def extinction_variance(self) -> Floats:
-        return smoothing.slope_variance(self.variance, self.half, self.weights) / self.scale**2
+        return smoothing.slope_variance(self.variance, self.half, self.noise) / self.scale**2
 
     def same_kernel(self, values: Floats) -> Floats:
         """`values` with the very smoothing that the fit gives to extinction: the fit's slope of their integral."""
-        if self.weights is None:
+        if self.noise is None:
             return smoothing.smooth(values, self.half)
         known = np.isfinite(values)
         integral = np.cumsum(np.where(known, values, 0.0), -1) - values / 2
-        return smoothing.slope(integral, self.half, self.weights)
+        return smoothing.slope(integral, self.half, self.noise)
 
     def out_of_reach(self, sigma: Floats) -> Integers:
         """Flag the cells in which even the widest window leaves an error that no use of the value could bear."""

@@ -15,10 +15,16 @@ def test_the_slopes_are_those_of_scipy_and_numpy():
     expected = savgol_filter(VALUES, 11, 1, deriv=1)[:, 5:-5]
     assert smoothing.slope(VALUES, 5)[:, 5:-5] == pytest.approx(expected)
     assert plain_extinction(np.exp(-VALUES), np.ones((1, 80)), np.ones((1, 1)), 5)[:, 5:-5] == pytest.approx(expected)
-    sigma = np.linspace(1, 3, 80)
+    # Errors that are the same on both sides of the centre.
+    sigma = 1 + abs(np.arange(80) - 25) / 2
     line, covariance = np.polyfit(np.arange(11), VALUES[1, 20:31], 1, w=1 / sigma[20:31], cov="unscaled")
-    assert smoothing.slope(VALUES, 5, sigma**-2)[1, 25] == pytest.approx(line[0])
-    assert smoothing.slope_variance(sigma**2, 5, sigma**-2)[25] == pytest.approx(covariance[0, 0])
+    assert smoothing.slope(VALUES, 5, sigma**2)[1, 25] == pytest.approx(line[0])
+    assert smoothing.slope_variance(sigma**2, 5, sigma**2)[25] == pytest.approx(covariance[0, 0])
+
+
+def test_weights_do_not_move_the_slope_to_another_height():
+    index = np.arange(80.0)
+    assert smoothing.slope(index**2 / 2, 9, np.exp(index / 5))[9:-9] == pytest.approx(index[9:-9])
 
 
 def test_the_mean_has_the_kernel_of_the_slope():

@@ -32,6 +32,19 @@ def test_the_earlinet_case(data, wavelength, fit):
         assert error[2] < layer_means(result.lidar_ratio_uncertainty)[2]
 
 
+@pytest.mark.parametrize("wavelength", [355, 532])
+def test_the_earlinet_case_with_neither_noise_nor_overlap_stated(data, wavelength):
+    case = earlinet_raman(data, wavelength)
+    elastic, raman = case.elastic.signal.drop_attrs(), case.raman.signal.drop_attrs()
+    for estimator in (*FITS, "guided"):
+        result = retrieve.raman(elastic, raman, case.air, extinction=estimator)
+        error = result.extinction - case.truth.extinction
+        assert (abs(layer_means(error)) < [2e-5, 7e-6, 7e-6]).all()
+    # EARLINET's bound on the guided estimator's nRMSD; the set's overlap is incomplete below about 400 m.
+    assert (np.sqrt(layer_means(error**2)) / layer_means(case.truth.extinction) < 0.25).all()
+    assert 300 <= result.altitude[result.quality_flag & Quality.INCOMPLETE_OVERLAP > 0].max() < 500
+
+
 @pytest.mark.parametrize("zenith", [0.0, 45.0])
 def test_a_noise_free_sky_comes_back(zenith):
     sky = counted(PBL, DUST, wavelength=355, counts=1e8, zenith=zenith, angstrom=1.5)
@@ -83,7 +96,8 @@ def test_a_window_good_in_the_elastic_signal_only_is_refused():
 def test_an_overlap_that_was_not_stated_is_flagged_as_instrumental(estimator):
     sky = counted(PBL, draws=20)
     late = 1 - 0.5 * np.exp(-sky.raman.altitude / 1000)
-    flags = retrieve.raman(sky.elastic * late, sky.raman * late, sky.air, 1, estimator, CLEAN).quality_flag
+    elastic, raman = ((signal * late).assign_attrs(signal.attrs) for signal in (sky.elastic, sky.raman))
+    flags = retrieve.raman(elastic, raman, sky.air, 1, estimator, CLEAN).quality_flag
     assert (flags.sel(altitude=slice(None, 2500)) & Quality.INSTRUMENTAL).all()
     assert not (flags.sel(altitude=slice(7000, None)) & Quality.INSTRUMENTAL).any()
 
