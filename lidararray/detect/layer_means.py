@@ -8,8 +8,9 @@ import xarray as xr
 from ..errors import InputError
 from ..kernels.compiled import Floats, Integers
 from ..kernels.layer_edges import Profiles
+from ..kernels.smoothing import half_width, touched
 from ..kernels.spans import Spans
-from ..variables.flags import NOT_AEROSOL, UNUSABLE
+from ..variables.flags import NOT_AEROSOL, UNUSABLE, Cloud, Quality
 
 # The noise of a smoothed profile is correlated over this many times its resolution.
 CORRELATION = 1.18
@@ -68,8 +69,14 @@ class Product:
     def _usable(self, name: str) -> Profiles:
         own_flag = name == "backscatter" and self.has("backscatter_quality_flag")
         quality = self._flag("backscatter_quality_flag" if own_flag else "quality_flag")
-        unusable = (quality & UNUSABLE) | (self._flag("cloud_flag") & NOT_AEROSOL)
         width = np.nan_to_num(self.values(f"{name}_resolution")) / self.step
+        # Smoothing carries a cloud beyond its own cells.
+        cloudy = touched((self._flag("cloud_flag") & NOT_AEROSOL.value) != 0, half_width(width))
+        # An assumed lidar ratio does not carry the solution through a cloud.
+        behind = ((self._flag("cloud_flag") & Cloud.CLOUD_BELOW.value) != 0) & (
+            (quality & Quality.ABOVE_REFERENCE.value) != 0
+        )
+        unusable = (quality & UNUSABLE.value) | cloudy | (behind & (not self.measures_lidar_ratio))
         noise = np.fmax(self.values(f"{name}_uncertainty"), 0) * np.sqrt(np.where(width > 1.01, CORRELATION * width, 1))
         values = self.values(name)
         return Profiles(np.where((unusable == 0) & np.isfinite(values) & np.isfinite(noise), values, np.nan), noise)

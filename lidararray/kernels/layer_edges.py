@@ -80,6 +80,15 @@ def find_edges(profiles: Profiles, least: Floats, step: float) -> Edges:
     return edges
 
 
+def _drop_swelling(edges: Edges, profiles: Profiles, step: float) -> None:
+    """Particles swell towards the top of a mixed layer. A gentle first rise, of less than threefold, is no edge."""
+    row, edge = np.arange(len(edges.width)), (edges.direction != 0).argmax(axis=1)
+    at, width = Spans(row, edge, edge, profiles.values.shape[1]), edges.width[row, edge]
+    under, over = (side.mean(*profiles)[0] for side in (at.between(0 * edge, edge), at.between(edge, edge + width)))
+    gentle = (edges.direction[row, edge] > 0) & (width > max(2, round(min(CONTRASTS) / step))) & (3 * under > over)
+    edges.direction[row[gentle], edge[gentle]] = 0
+
+
 def _parted(mask: Booleans, cuts: Booleans) -> Spans:
     """The runs of a mask, cut at the given edges."""
     padded = np.pad(mask, ((0, 0), (1, 1)))
@@ -93,6 +102,7 @@ def find_layers(profiles: Profiles, doubt: Floats, least: Floats, step: float, t
     `least` is the least load at each height, and `doubt` the error that the lidar ratio leaves in each value.
     """
     edges = find_edges(profiles, least, step)
+    _drop_swelling(edges, profiles, step)
     known = np.isfinite(profiles.values)
     pieces = _parted(known, edges.direction != 0)
     # A stretch that fades out without an edge ends where its load does.
@@ -114,6 +124,7 @@ def find_layers(profiles: Profiles, doubt: Floats, least: Floats, step: float, t
     loaded &= load > np.minimum(2 * core.sum(core.take(doubt)) / np.maximum(core.size, 1), 8 * needed)
     # A tail without an edge of its own must be much thicker than the slope that it hangs from.
     own = (edges.direction[pieces.row, pieces.start] > 0) | (edges.direction[pieces.row, pieces.stop] < 0)
+    own |= pieces.start == known.argmax(axis=1)[pieces.row]
     return _touching(pieces[loaded & (own | (core.size > 3 * (foot_under + foot_over)))], profiles), edges
 
 

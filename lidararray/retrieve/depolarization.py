@@ -136,7 +136,7 @@ def particle_depolarization(
 
     δ_p = ((1 + δ_m)·δ·R − (1 + δ)·δ_m) / ((1 + δ_m)·R − (1 + δ)). Without `molecular_depolarization`, δ_m is
     0.009 ± 0.005. Where the backscatter ratio R is under its least value, or the denominator under four standard
-    errors, there are too few particles: the cell is NaN and flagged.
+    errors or twice R's systematic uncertainty, there are too few particles: the cell is NaN and flagged.
     """
     name = "volume_depolarization"
     volume = volume.to_dataset(name=name) if isinstance(volume, xr.DataArray) else volume
@@ -156,6 +156,8 @@ def particle_depolarization(
     if ratio_noise is not None:
         ratio_noise = ratio_noise * per_backscatter
         few = few | (denominator < LEAST_SIGNAL_TO_NOISE * ratio_noise)
+    if (doubt := frame.get(product, "backscatter_systematic_uncertainty")) is not None:
+        few = few | (denominator < 2 * doubt * per_backscatter)
     denominator = np.where(few, np.nan, denominator)
     value = ((1 + molecular) * delta * ratio - (1 + delta) * molecular) / denominator
 

@@ -53,6 +53,13 @@ def test_a_bell_is_one_layer():
     assert_bounds(layers, [(3700, 4300)])
 
 
+def test_a_boundary_layer_that_swells_upwards_is_one_layer():
+    swelling = np.interp(ALTITUDE, [300, 1100], [2.5e-6, 7e-6]) * slab(0, 1800)
+    layers = aerosol_layers(product(swelling))
+    assert_bounds(layers, [(0, 1800)])
+    assert (layers.boundary_layer_top == 1800).all()
+
+
 def test_touching_layers_are_split_by_each_intensive_property():
     even, whole, parts = slab(2040, 4500, 1.5e-6), [(2040, 4500)], [(2040, 3000), (3000, 4500)]
     upper = slab(3000, 4500)

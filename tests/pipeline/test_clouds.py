@@ -94,7 +94,8 @@ def test_every_manaus_profile_of_2011_is_cloudy(data, tmp_path):
     archive = processed_without_settings(data / "real/licel_manaus_20111017_clouds/signals", tmp_path)
     clouds = measured(archive, "clouds")
     assert (clouds.cloud_fraction == 1).all()
-    assert clouds.cloud_top[:, 0].isnull().all()
+    highest = clouds.cloud_base.count("layer") - 1
+    assert clouds.cloud_top.isel(layer=highest).isnull().all()
     assert (measured(archive, "klett_355").share_kept == 0).all()
 
 
