@@ -74,4 +74,7 @@ def test_bockmanns_errors_shrink_with_knowledge_to_below_the_networks():
     # Böckmann et al. (2004), Tables 2 to 4: the groups' mean in stage 3 is 1.38 % at best.
     assert (errors[3] < 0.2).all()
     assert (errors[2] < 7).all()
-    assert (errors.loc[[2, 3], 1] > errors.loc[[2, 3], 2]).all()
+    # Their conclusion: the lidar ratio matters most, except that at 1064 nm the reference value can.
+    short = errors.loc[[2, 3]].drop(1064, level="nm")
+    assert (short[1] > 10 * short[2]).all()
+    assert (errors[2] > errors[3]).all()

@@ -56,12 +56,12 @@ def posterior(chain: Chain, *, variances: bool = True) -> Posterior:
     arrays, shape = _plain(chain), chain.depth.shape
     record, means, spreads = np.empty((*shape, ROWS, 4)), np.empty((*shape, 4)), np.zeros((5, *shape))
     _forward(*arrays, record)
-    _backward(record, arrays[4], arrays[5], variances, means, spreads)
+    _backward(record, arrays.shapes, arrays.memory, variances, means, spreads)
     return Posterior(means[..., 0] + chain.known / 2, means[..., 1:], *spreads)
 
 
-def _plain(chain: Chain) -> list[Floats]:
-    return [np.require(array, np.float64, "CW") for array in chain]
+def _plain(chain: Chain) -> Chain:
+    return Chain._make(np.require(array, np.float64, ["C", "W"]) for array in chain)
 
 
 @kernel

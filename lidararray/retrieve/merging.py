@@ -15,7 +15,7 @@ from . import quality
 from .arguments import SAME_LINE
 from .labels import CELLS, PROFILE, Fields
 from .options import check_number, check_pair
-from .pairs import FLAGS, Layout, Profile, Side, checked, gather, measures_extinction, outputs_of, stored
+from .pairs import FLAGS, Layout, Profile, Side, checked, flag_outputs, gather, measures_extinction, outputs_of, stored
 
 # Without an interval, the ranges are joined within this height (m) above the far range's lowest trusted cell.
 DEPTH = 3000.0
@@ -81,7 +81,7 @@ def merge(
     quantities = _shared_quantities(checked(near, "near"), far)
     inputs, layout = gather({"far": far, "near": near}, quantities)
     outputs = {"status": PROFILE, "merge_bottom": PROFILE, "merge_top": PROFILE}
-    outputs |= {flag: CELLS for flag in FLAGS if flag == "quality_flag" or flag in near or flag in far}
+    outputs |= flag_outputs(near, far)
     outputs |= {name: CELLS for name in RATIOS if name in near and name in far}
     for quantity in quantities:
         wanted = outputs_of(layout, quantity).items()

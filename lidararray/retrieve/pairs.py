@@ -12,7 +12,7 @@ from ..kernels.compiled import Floats, Integers
 from ..kernels.smoothing import smooth
 from ..variables.flags import NOT_AEROSOL, SOURCES, UNUSABLE, Status
 from ..variables.optical import Estimator
-from .labels import Fields, Inputs, as_signal
+from .labels import CELLS, TERMS, Fields, Inputs, as_signal
 
 SUFFIXES = ("", "_uncertainty", "_resolution", "_systematic_uncertainty", "_systematic_terms")
 FLAGS = ("quality_flag", "backscatter_quality_flag", "cloud_flag")
@@ -131,6 +131,10 @@ def stored(layout: Layout, name: str, profile: Profile) -> Fields:
     }
 
 
+def flag_outputs(*products: xr.Dataset) -> dict[str, tuple[str, ...]]:
+    return {flag: CELLS for flag in FLAGS if flag == "quality_flag" or any(flag in product for product in products)}
+
+
 def outputs_of(layout: Layout, name: str) -> dict[str, tuple[str, ...]]:
     suffixes = SUFFIXES if layout.sources else SUFFIXES[:3]
-    return {name + suffix: ("source", "altitude")[not suffix.endswith("terms") :] for suffix in suffixes}
+    return {name + suffix: TERMS if suffix.endswith("terms") else CELLS for suffix in suffixes}

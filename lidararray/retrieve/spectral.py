@@ -8,9 +8,9 @@ import xarray as xr
 from ..errors import InputError
 from ..variables.flags import Quality, Status
 from . import quality
-from .labels import CELLS, PROFILE, Fields
+from .labels import PROFILE, Fields
 from .options import check_number, check_pair
-from .pairs import FLAGS, Layout, Profile, Side, checked, gather, measures_extinction, outputs_of, stored
+from .pairs import FLAGS, Layout, Profile, Side, checked, flag_outputs, gather, measures_extinction, outputs_of, stored
 
 # The logarithm of a value that is nearer to zero than this many σ has no meaningful mean or spread.
 PARTICLE_SIGMAS = 3.0
@@ -42,7 +42,7 @@ def angstrom(first: xr.Dataset, second: xr.Dataset, wavelengths: tuple[float, fl
     if not quantities:
         raise InputError("The products share neither backscatter nor a measured extinction.")
     inputs, layout = gather(products, quantities)
-    outputs = {flag: CELLS for flag in FLAGS if flag == "quality_flag" or flag in first or flag in second}
+    outputs = flag_outputs(first, second)
     for quantity in quantities:
         outputs |= outputs_of(layout, f"{quantity}_angstrom")
     function = partial(_exponents, layout, quantities, float(np.log(lines[1] / lines[0])))
