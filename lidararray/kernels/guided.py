@@ -158,11 +158,8 @@ def _variances(model: Model, chain: Chain, found: Posterior) -> Floats:
     is the noise's share in it. The rest is the smoothing error.
     """
     scale = 1.01
-    noisier = chain._replace(
-        depth_variance=chain.depth_variance * scale,
-        known_variance=chain.known_variance * scale,
-        shapes=chain.shapes * [1, np.sqrt(scale), 1],
-    )
+    # The guide's noise, in `known_variance`, is left out: the caller adds it.
+    noisier = chain._replace(depth_variance=chain.depth_variance * scale, shapes=chain.shapes * [1, np.sqrt(scale), 1])
     total, more = (
         np.stack([one.increment_variance / model.path**2, RATIO_SPREAD**2 * one.weight_variance])
         for one in (found, posterior(noisier))
