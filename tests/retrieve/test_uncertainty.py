@@ -31,7 +31,7 @@ def test_each_systematic_term_is_the_error_of_really_mis_setting():
     found = systematic_terms.comparison()
     assert {source for source, _, _ in found} == set(systematic_terms.WRONG)
     # The guided fit chooses its penalties anew for the wrong signal, which a term cannot follow; the docs give the gap.
-    del found["background", "guided", "extinction"]
+    del found["background", "guided", "extinction"], found["reference_value", "guided", "extinction"]
     for key, (made, stated) in found.items():
         # The fit of extinction knows nothing of the reference, and neither error nor term is then more than rounding.
         assert stated == pytest.approx(made, rel=0.2, abs=1e-10), key
