@@ -30,7 +30,7 @@ def write_catalog(root: Folder, site: Site | None, raw: RawStore) -> None:
     for key, setup in raw.setups.items():
         if days := list(raw.days_of(key)):
             wavelengths = sorted(set(setup.constants["wavelength"].values.tolist()))
-            fields = {"kind": "raw", "wavelength": wavelengths, "start": days[0], "end": days[-1]}
+            fields: dict[str, Any] = {"kind": "raw", "wavelength": wavelengths, "start": days[0], "end": days[-1]}
             name = "raw" if len(raw.setups) == 1 else f"raw_{key}"
             entries[name] = Entry(f"{HERE}/{RAW}", key, {"profile": setup.rows * 4}, place | fields)
     for variant in variants(root):
@@ -76,7 +76,9 @@ def as_yaml(entries: Mapping[str, Entry], metadata: Mapping[str, Any]) -> bytes:
         "data": data,
         "user_parameters": {},
     }
-    return str(yaml.safe_dump(catalog, allow_unicode=True, sort_keys=False)).encode()
+    return str(
+        yaml.dump(catalog, Dumper=getattr(yaml, "CSafeDumper", yaml.SafeDumper), allow_unicode=True, sort_keys=False)
+    ).encode()
 
 
 def read_entries(folder: Folder, name: str = CATALOG) -> dict[str, Entry]:

@@ -145,6 +145,17 @@ class LocalFolder(Folder):
         except OSError as error:
             raise self._failure(key, "read", error) from error
 
+    def read_part(self, key: str, offset: int, length: int) -> bytes:
+        """A negative offset counts from the end."""
+        try:
+            with open(f"{self._path}/{key}", "rb") as file:
+                file.seek(offset if offset >= 0 else max(0, os.fstat(file.fileno()).st_size + offset))
+                return file.read(length)
+        except FileNotFoundError:
+            return b""
+        except OSError as error:
+            raise self._failure(key, "read", error) from error
+
     def write(self, key: str, content: bytes, *, durable: bool = False) -> None:
         path = f"{self._path}/{key}"
         directory = path.rpartition("/")[0]

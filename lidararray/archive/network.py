@@ -122,7 +122,7 @@ class Network(Mapping[str, dict[str, Any]]):
             combine_attrs="drop_conflicts",
         )
         positions = {key: ("station", [entry.metadata[key] for entry in chosen.values()]) for key in POSITION}
-        return describe(joined).assign_coords(station=list(chosen), **positions)
+        return describe(joined).assign_coords({"station": list(chosen), **positions})
 
 
 def _with_all_variables(datasets: list[xr.Dataset]) -> list[xr.Dataset]:

@@ -1,6 +1,7 @@
 """Stored raw profiles as a Dataset that reads only what is sliced from it."""
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -10,11 +11,12 @@ from numpy.typing import NDArray
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
+from .folder import LocalFolder
 from .setups import Setup
-from .shards import ShardedSpec
+from .shards import Parts, ShardedSpec, parts_of
 
 BOOKKEEPING = ("digest", "file_name")
-# Channels are read one after another from the same blocks.
+# Channels are read one after another from the same blocks, and a request to an object store is dear.
 BYTES_KEPT = 96 << 20
 
 
@@ -25,7 +27,7 @@ class BlockArray(BackendArray):
         self._setup, self._name, self._blocks, self._bounds = setup, name, blocks, bounds
         self._spec = setup.specs[name]
         self._firsts = np.cumsum([0, *(count for _, count in blocks)])
-        self._kept: dict[int, bytes] = {}
+        self._kept: dict[str, bytes] = {}
         self.shape = (len(bounds), *self._spec.shape[1:])
         self.dtype = self._spec.numpy_type
 
@@ -51,25 +53,24 @@ class BlockArray(BackendArray):
             inside = rows[start:stop] - self._firsts[owner]
             key = f"{self._name}/{spec.key(self._blocks[owner][0])}"
             with self._setup.intact(key):
-                content = self._content(owner, key)
                 if isinstance(spec, ShardedSpec):
-                    spec.decode_into(values[start:stop], content, _as_slice(inside), others[0], first_bin)
+                    spec.decode_into(values[start:stop], self._parts(key), _as_slice(inside), others[0], first_bin)
                 else:
-                    values[start:stop] = spec.decode(content)[np.ix_(inside, *others)]
+                    values[start:stop] = spec.decode(self._setup.folder.read(key) or b"")[np.ix_(inside, *others)]
+                # A later ingest may have given this block's number to other profiles.
+                expected = self._bounds[self._firsts[owner] : self._firsts[owner + 1]]
+                if not np.array_equal(self._setup.read("time_bounds", [self._blocks[owner]]), expected):
+                    raise ValueError("the block holds other profiles")
         return values[:, :, _as_slice(others[1] - first_bin)] if isinstance(spec, ShardedSpec) else values
 
-    def _content(self, owner: int, key: str) -> bytes:
-        kept = self._kept
-        if owner in kept:
-            return kept[owner]
-        content = self._setup.folder.read(key) or b""
-        # A later ingest may have given this block's number to other profiles.
-        expected = self._bounds[self._firsts[owner] : self._firsts[owner + 1]]
-        if not np.array_equal(self._setup.read("time_bounds", [self._blocks[owner]]), expected):
-            raise ValueError("the block holds other profiles")
-        room = sum(map(len, kept.values())) + len(content) <= BYTES_KEPT
-        self._kept = (kept if room else {}) | {owner: content}  # replaced whole, for threads
-        return content
+    def _parts(self, key: str) -> Parts:
+        folder, kept = self._setup.folder, self._kept
+        if isinstance(folder, LocalFolder):
+            return partial(folder.read_part, key)
+        content = kept.get(key) or folder.read(key) or b""
+        room = key in kept or sum(map(len, kept.values())) + len(content) <= BYTES_KEPT
+        self._kept = (kept if room else {}) | {key: content}  # replaced whole, for threads
+        return parts_of(content)
 
 
 def _positions(part: Any, size: int) -> NDArray[np.intp]:

@@ -1,5 +1,6 @@
 """Raw profiles in Zarr shards: one object a block of profiles, cut by channel and range so that a part reads alone."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -14,6 +15,14 @@ from .arrays import BYTES_CODEC, ArraySpec, compress
 BINS_A_CHUNK = 4096
 _CHECKSUM = CRC32C()
 _CHECKSUM_BYTES = 4
+
+
+# Gives a shard's bytes by offset, from the end if negative, and length.
+Parts = Callable[[int, int], bytes | memoryview]
+
+
+def parts_of(content: bytes) -> Parts:
+    return lambda offset, length: memoryview(content)[offset:][:length]
 
 
 @dataclass(frozen=True)
@@ -55,20 +64,21 @@ class ShardedSpec(ArraySpec):
 
     def decode(self, content: bytes) -> NDArray[Any]:
         values = np.empty(self.chunk_shape, self.numpy_type)
-        self.decode_into(values, content, slice(None), range(self.shape[1]), 0)
+        self.decode_into(values, parts_of(content), slice(None), range(self.shape[1]), 0)
         return values
 
-    def decode_into(self, out: NDArray[Any], content: bytes, rows: Any, channels: Any, first_bin: int) -> None:
+    def decode_into(self, out: NDArray[Any], read: Parts, rows: Any, channels: Any, first_bin: int) -> None:
         """Fill `out` with these rows and channels, from `first_bin` on."""
-        view = memoryview(content)
         index_bytes = self.shape[1] * self.pieces * 16 + _CHECKSUM_BYTES
-        index = np.frombuffer(_CHECKSUM.decode(view[-index_bytes:]), "<u8").reshape(self.shape[1], self.pieces, 2)
+        index = np.frombuffer(_CHECKSUM.decode(read(-index_bytes, index_bytes)), "<u8").reshape(
+            self.shape[1], self.pieces, 2
+        )
         chunk = np.empty((self.rows, self.width), self.numpy_type)
         end_bin = first_bin + out.shape[2]
         for position, channel in enumerate(channels):
             for piece in range(first_bin // self.width, -(-end_bin // self.width)):
                 offset, length = index[channel, piece].tolist()
-                blosc.decompress(_CHECKSUM.decode(view[offset : offset + length]), chunk)
+                blosc.decompress(_CHECKSUM.decode(read(offset, length)), chunk)
                 start = piece * self.width
                 low, high = max(first_bin, start), min(end_bin, start + self.width)
                 out[:, position, low - first_bin : high - first_bin] = chunk[rows, low - start : high - start]

@@ -3,6 +3,7 @@
 import os
 import sys
 import warnings
+from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
@@ -11,7 +12,7 @@ from .. import __version__
 from ..errors import LidarArrayError
 from . import archive, climatology, demo, export, overlap, report, simulate, status, validate, view
 
-COMMANDS = {
+COMMANDS: dict[str, Callable[..., None]] = {
     "demo": demo.command,
     "run": archive.run,
     "init": archive.init,

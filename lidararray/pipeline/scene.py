@@ -142,8 +142,8 @@ class Scene:
         keys, times = self.stretch.settings.atmosphere, np.asarray(times)
 
         def scatter() -> xr.Dataset:
-            options = {"spectrum": keys.spectrum, "lidar_ratio": keys.molecular_lidar_ratio_sr}
-            return molecular(self.altitude, wavelength, raman, self.atmosphere(times), **options)
+            air, ratio = self.atmosphere(times), keys.molecular_lidar_ratio_sr
+            return molecular(self.altitude, wavelength, raman, air, spectrum=keys.spectrum, lidar_ratio=ratio)
 
         return self._once(("air", wavelength, raman, times.tobytes()), scatter).copy()
 

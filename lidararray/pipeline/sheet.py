@@ -36,6 +36,7 @@ class Sheet:
                 shape = [self._sizes[dim] for dim in dims]
                 self.arrays[name] = (dims, np.full(shape, _fill(name, values.dtype), values.dtype))
             inner = [slice(size) for size in values.shape[1:]]
+            where: tuple[Any, ...]
             if "source" in dims:
                 where = (places[:, None], np.array([SOURCES.index(source) for source in sources], int), *inner[1:])
             else:

@@ -49,12 +49,12 @@ def _raw(home: Home) -> dict[str, Any]:
             "first_day": min(days),
             "last_day": max(days),
         }
-    days = home.raw.ledger.days
+    recorded = home.raw.ledger.days
     return {
         "profiles": sum(setup["profiles"] for setup in setups.values()),
-        "days": len(days),
-        "first_day": min(days, default=None),
-        "last_day": max(days, default=None),
+        "days": len(recorded),
+        "first_day": min(recorded, default=None),
+        "last_day": max(recorded, default=None),
         "setups": setups,
     }
 

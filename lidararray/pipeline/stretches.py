@@ -83,7 +83,9 @@ class DayProfiles:
             for kind in np.unique(kinds):
                 own = rows[kinds == kind]
                 settings = self.spans[label[kinds == kind][0]].settings
-                parts.append((key, settings, own, slots[own], np.bincount(slots[own], lengths[own], size)))
+                parts.append(
+                    (key, settings, own, slots[own], np.bincount(slots[own], lengths[own], size).astype(float))
+                )
         channels = [set(self._recordings[key].raw["channel"].values) for key, *_ in parts]
         for index, (key, settings, rows, slots, seconds) in enumerate(parts):
             # A slot holds one result. Of the parts that could give it, the longest does.

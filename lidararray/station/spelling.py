@@ -93,7 +93,7 @@ def respell(value: Any, options: list[Any], place: str = "") -> Any:
         spelled = {key.lower(): key for key in keys}
         result: dict[str, Any] = {}
         for given, item in value.items():
-            key = spelled.get(given.lower(), given)
+            key: str = spelled.get(given.lower()) or given
             if key in result:
                 raise StationError(f"{FILE_NAME}: {place}{key} is given twice, in different letter case. Keep one.")
             result[key] = respell(item, keys.get(key, []), f"{place}{key}.")

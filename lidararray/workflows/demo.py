@@ -15,7 +15,7 @@ SCORED = ("klett_355", "raman_355")
 
 def demo(
     folder: Path, *, workers: int | None = None, scheduler: str | None = None, progress: bool = False
-) -> tuple[Outcome, dict[str, xr.Dataset]]:
+) -> tuple[Outcome, dict[str, xr.DataTree]]:
     """Simulate into `folder`, which becomes the archive. Returns the run's outcome, and the scores by product."""
     with Workers(workers, scheduler, progress=progress) as pool:
         if not (folder / "truth.zarr").is_dir():

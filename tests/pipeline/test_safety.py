@@ -50,15 +50,21 @@ def assert_nothing_looks_done_that_is_not(archive, *candidates):
     state = opened.status()["products"].get("klett_355")
     if "klett_355" not in opened.groups or not state:
         return
-    stored = opened.product("klett_355")
+    stored, raw = opened.product("klett_355"), {"raw": opened.raw()}
     stored = stored[[name for name in ("status", "backscatter", "extinction") if name in stored]].compute()
     for day in np.unique(stored["time"].values.astype("M8[D]")).astype(str):
         found = stored.sel(time=day)
-        if day in archives.DAYS and day not in state["due"]:
+        if profiles_on(day, raw) and day not in state["due"]:
             assert (found["status"] == Status.GOOD).any()
         if (found["status"] == Status.GOOD).any():
-            whole = [one["klett_355"][list(stored)].reindex(time=found["time"]) for one in candidates]
-            assert any(found.equals(one) for one in (whole if day in state["due"] else whole[-1:]))
+            # A day that is not due must be the one that its stored raw data give.
+            held = [one for one in candidates if day in state["due"] or profiles_on(day, one) == profiles_on(day, raw)]
+            assert any(found.equals(one["klett_355"][list(stored)].reindex(time=found["time"])) for one in held)
+
+
+def profiles_on(day, contents):
+    times = [dataset["time"].values for name, dataset in contents.items() if name.startswith("raw")]
+    return int((np.concatenate(times).astype("M8[D]") == np.datetime64(day)).sum())
 
 
 def test_kills_during_a_first_run(children, small_station, small_start, tmp_path):
