@@ -66,6 +66,25 @@ def model(page, name, expression):
     return page.evaluate(f'{MODEL}("{name}").{expression}')
 
 
+def text(page, kind):
+    """The viewer's `facts`, `message`, `pending`, `problem` or `station`."""
+    return page.locator(f".{kind} > div").last
+
+
+def wait_for_text(page, kind, words):
+    text(page, kind).filter(has_text=words).wait_for()
+
+
+def fill(page, label, value, nth=0):
+    field = page.get_by_label(label, exact=True).nth(nth)
+    field.fill(str(value))
+    field.press("Enter")
+
+
+def press(page, label):
+    page.get_by_role("button", name=label, exact=True).click()
+
+
 def click(page, plot, x, y):
     page.mouse.click(*page.evaluate(PIXEL, [plot, x, y]))
 

@@ -9,6 +9,7 @@ import tomlkit
 
 # A key's path, such as ("products", "klett_355", "lidar_ratio_sr"), with its value.
 Changes = Mapping[tuple[str, ...], Any]
+WIDE_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
 
 
 def period_text(start: np.datetime64, end: np.datetime64, changes: Changes, comment: str = "") -> str:
@@ -26,6 +27,13 @@ def with_period(text: str, start: np.datetime64, end: np.datetime64, changes: Ch
     newline = "\r\n" if "\r\n" in text else "\n"
     gap = newline if text.endswith("\n") else 2 * newline
     return text + gap + period_text(start, end, changes, comment).replace("\n", newline)
+
+
+def file_with_period(content: bytes, start: np.datetime64, end: np.datetime64, changes: Changes, comment: str) -> bytes:
+    """Every byte that the file held stays, whatever its encoding."""
+    encoding = next((name for name in WIDE_ENCODINGS if content.startswith("\ufeff".encode(name))), "utf-8")
+    errors = "surrogateescape" if encoding == "utf-8" else "strict"
+    return with_period(content.decode(encoding, errors), start, end, changes, comment).encode(encoding, errors)
 
 
 def _inline(value: Any) -> Any:

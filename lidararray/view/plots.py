@@ -6,18 +6,19 @@ from typing import Any, cast
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator
+from matplotlib.ticker import LogLocator, NullLocator
 
 from ..errors import InputError, choices
 from ..variables.flags import Status
 from .scales import LOGARITHMIC, PROFILE_VARIABLES, doubtful, label, limits, profile_limits, top_of
-from .statistics import COLOURS, _time_axis, climatology_figures, score_figures
+from .statistics import climatology_figures, score_figures
+from .style import ALTITUDE, COLOURS, time_axis
 
 __all__ = ["budget", "climatology_figures", "curtain", "profiles", "rayleigh_fit", "score_figures"]
 
-ALTITUDE = "Altitude (km a.s.l.)"
 MOST_STEPS = 50_000
 MOST_PROFILES = len(COLOURS)
 MOST_TERMS = 5
@@ -30,16 +31,16 @@ def curtain(
     clouds: xr.Dataset | None = None,
     layers: xr.Dataset | None = None,
     ax: Axes | None = None,
+    cax: Axes | None = None,
 ) -> Figure:
     """A variable over time and altitude, such as the `quicklook` group's signal.
 
     Gaps stay white and doubtful cells are grey. The groups `clouds` and `layers` of the same times are drawn on it.
+    The colour bar goes into `cax`, or beside `ax`.
     """
     name = _variable(product, variable)
-    if product.sizes["time"] > MOST_STEPS:
-        raise InputError(
-            f"{product.sizes['time']} times are too many for a picture. Select a span with .sel(time=...)."
-        )
+    if not 0 < (steps := product.sizes.get("time", 0)) <= MOST_STEPS:
+        raise InputError(f"A picture takes from 1 to {MOST_STEPS} times, not {steps}. Use .sel(time=slice(...)).")
     product = _measured_span(_needed(product, name)).compute()
     ax = ax or Figure((10, 3.6), layout="constrained").subplots()
     text, factor = label(product[name])
@@ -54,7 +55,10 @@ def curtain(
     if (grey := doubt & np.isfinite(values)).any():
         ax.pcolormesh(times, heights, np.where(grey, 1, np.nan), cmap=ListedColormap(["0.82"]), rasterized=True)
     figure = _figure_of(ax)
-    figure.colorbar(mesh, ax=ax, pad=0.01, extend="both", aspect=14).set_label(text.replace(" (", "\n("))
+    bar = figure.colorbar(mesh, cax, ax, extend="both", **({} if cax else {"pad": 0.01, "aspect": 14}))
+    bar.set_label(text.replace(" (", "\n("))
+    if name in LOGARITHMIC:
+        _log_ticks(bar.ax.yaxis, high / low)
     top = max(top_of(product), top_of(clouds) if clouds is not None and "altitude" in clouds.dims else 0)
     _mark(ax, clouds, {"cloud_base": ("cloud base", "^", "#D55E00"), "cloud_top": ("cloud top", "v", "#D55E00")})
     _mark(ax, layers, {"layer_base": ("aerosol layer", "_", "white"), "layer_top": (None, "_", "white")})
@@ -63,7 +67,7 @@ def curtain(
         place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0.3}
         ax.legend(fontsize="small", facecolor="0.75", edgecolor="none", ncols=4, **place)
     ax.set(xlim=times[[0, -1]], ylim=(heights[0], top / 1e3), ylabel=ALTITUDE)
-    _time_axis(ax)
+    time_axis(ax)
     return figure
 
 
@@ -71,6 +75,8 @@ def profiles(product: xr.Dataset, variables: Sequence[str] | None = None, *, axe
     """A few slots' profiles with their random uncertainty (1σ), dotted where they are doubtful."""
     product = _few(product)
     names = [_variable(product, name) for name in variables or profile_variables(product)]
+    if not names:
+        raise InputError("These slots have no profile. Their `status` says why.")
     if not len(axes):
         axes = list(
             Figure((2.9 * len(names), 4.6), layout="constrained").subplots(1, len(names), sharey=True, squeeze=False)[0]
@@ -95,8 +101,10 @@ def profiles(product: xr.Dataset, variables: Sequence[str] | None = None, *, axe
 
 
 def rayleigh_fit(signal: xr.Dataset, product: xr.Dataset, *, ax: Axes | None = None) -> Figure:
-    """One slot's signal, from `Archive.signal`, beside the clean air that it matches in the product's reference window."""
+    """One slot of `Archive.signal`, beside the clean air that it matches in the product's reference window."""
     signal, product = _few(signal).isel(time=0), _few(product).isel(time=0)
+    if not {"signal", "signal_uncertainty", "molecular_signal"} <= signal.keys():
+        raise InputError("The first argument is no signal. Give a slot of Archive.signal(name), then the product's.")
     ax = ax or Figure((3.6, 4.6), layout="constrained").subplots()
     altitude, values, clean = (signal[name].values for name in ("altitude", "signal", "molecular_signal"))
     window = [product[name].item() if name in product else np.nan for name in ("reference_bottom", "reference_top")]
@@ -112,9 +120,7 @@ def rayleigh_fit(signal: xr.Dataset, product: xr.Dataset, *, ax: Axes | None = N
         shown = np.append(shown[shown > fitted[inside].min()], fitted[inside])
     if (shown := shown[shown > 0]).size:
         ax.set(xscale="log", xlim=(shown.min() / 3, shown.max() * 1.5))
-        ax.xaxis.set_major_locator(LogLocator(subs=(1, 3) if shown.max() < 100 * shown.min() else (1,)))
-        ax.xaxis.set_major_formatter("{x:.0e}")
-        ax.xaxis.set_minor_formatter("")
+        _log_ticks(ax.xaxis, 4.5 * shown.max() / shown.min())
     top = min(altitude[-1], window[1] + 2000) if inside.any() else altitude[-1]
     ax.set(xlabel="Range-corrected signal", ylabel=ALTITUDE, ylim=(_height_edges(signal)[0], top / 1e3))
     ax.set_title(f"Rayleigh fit, {_moment(signal.expand_dims('time'), 0)}", fontsize="medium")
@@ -215,6 +221,12 @@ def _mark(ax: Axes, group: xr.Dataset | None, styles: dict[str, tuple[str | None
             heights, time = xr.broadcast(group[name], group["time"])
             size = 7 if marker == "_" else 3.5
             ax.plot(time.values.ravel(), heights.values.ravel() / 1e3, marker, color=colour, ms=size, ls="", label=text)
+
+
+def _log_ticks(axis: Axis, span: float) -> None:
+    axis.set_major_locator(LogLocator(subs=(1, 3) if span < 100 else (1,)))
+    axis.set_major_formatter(lambda value, _: f"{value:g}" if 1e-3 < value < 1e4 else f"{value:.0e}".replace("+0", ""))
+    axis.set_minor_locator(NullLocator())
 
 
 def _figure_of(ax: Axes) -> Figure:

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from ..analysis.tables import shown_unit
 from ..variables.flags import NOT_AEROSOL, UNUSABLE, Cloud, Quality
+from .style import axis_unit
 
 # Ratios have a range that physics gives them.
 FIXED_LIMITS = {
@@ -26,7 +26,7 @@ def label(array: xr.DataArray) -> tuple[str, float]:
     """An axis label, and the factor from SI to its unit."""
     if array.name == "signal":
         return "Range-corrected signal (arbitrary unit)", 1.0
-    unit, factor = shown_unit(array)
+    unit, factor = axis_unit(array)
     words = str(array.name).replace("_", " ").capitalize().replace("angstrom", "Ångström exponent")
     return (f"{words} ({unit})" if unit not in ("", "1") else words), factor
 
@@ -81,8 +81,15 @@ def profile_limits(dataset: xr.Dataset, name: str) -> tuple[float, float]:
 def top_of(dataset: xr.Dataset) -> float:
     """An altitude a little above the highest cloud, reference window or aerosol."""
     altitude = dataset["altitude"].values
-    heights = [altitude[0] + 4000]
-    heights += [dataset[key].max().item() for key in ("reference_bottom", "cloud_apparent_top") if key in dataset]
+    # Without a reference window, nothing says where the aerosol ends.
+    clean_above = "reference_bottom" in dataset and np.isfinite(dataset["reference_bottom"].values).any()
+    heights = [altitude[0] + (4000 if clean_above else 10_500)]
+    for key in ("reference_bottom", "cloud_apparent_top"):
+        if key in dataset:
+            heights += dataset[key].values.ravel().tolist()
+    if "backscatter" in dataset and "backscatter_uncertainty" in dataset:
+        sure = _significant(dataset, "backscatter", 2 * SIGNIFICANT)
+        heights += altitude[sure.reshape(-1, len(altitude)).any(axis=0)].tolist()
     for key in ("cloud_flag", "cloud_mask"):
         if key in dataset:
             heights += altitude[
@@ -91,6 +98,6 @@ def top_of(dataset: xr.Dataset) -> float:
     return float(min(altitude[-1], np.nanmax(heights) + 1500))
 
 
-def _significant(dataset: xr.Dataset, name: str) -> NDArray[np.bool_]:
+def _significant(dataset: xr.Dataset, name: str, sigmas: float = SIGNIFICANT) -> NDArray[np.bool_]:
     noise = dataset[f"{name}_uncertainty"].values if f"{name}_uncertainty" in dataset else 0
-    return np.asarray((dataset[name].values > SIGNIFICANT * noise) & ~doubtful(dataset, name))
+    return np.asarray((dataset[name].values > sigmas * noise) & ~doubtful(dataset, name))

@@ -5,17 +5,11 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..analysis.seasons import SEASONS
-from ..analysis.tables import shown_unit
-
-# Okabe and Ito's colours, which the colour-blind can tell apart.
-COLOURS = ("#0072B2", "#009E73", "#D55E00", "#CC79A7", "#E69F00", "#56B4E9")
-ALTITUDE = "Altitude above sea level (km)"
-MANY_POINTS = 2000
+from .style import ALTITUDE, COLOURS, MANY_POINTS, axis_unit, time_axis
 
 
 def score_figures(scores: xr.DataTree) -> dict[str, Figure]:
@@ -32,7 +26,7 @@ def plot_scores(scores: xr.DataTree, variable: str = "backscatter") -> Figure:
     """Of `validate`: the means, the deviation and the share inside the uncertainty by height, and each profile's."""
     node = scores[variable]
     profiles = node["profiles"].to_dataset()
-    unit, factor = shown_unit(profiles.mean_deviation)
+    unit, factor = axis_unit(profiles.mean_deviation)
     title = f"{_label(variable, '')}: {scores.attrs.get('product', 'product')} against the reference"
     has_heights = "heights" in node.children
     figure = _figure(f"{title}, {scores.attrs['pairs']} profiles", 11, 8 if has_heights else 4.2)
@@ -54,7 +48,7 @@ def plot_scores(scores: xr.DataTree, variable: str = "backscatter") -> Figure:
         axes["d"].plot(one.time, one.mean_deviation * factor, ".", ms=size, color=colour, label=label, rasterized=True)
     axes["d"].axhline(0, color="0.4", lw=0.8)
     axes["d"].set_ylabel(_label("deviation", unit))
-    _time_axis(axes["d"])
+    time_axis(axes["d"])
     return _finished(figure)
 
 
@@ -74,7 +68,7 @@ def plot_seasonal_profiles(climatology: xr.DataTree) -> Figure:
     figure = _figure(_title(climatology), max(2.8 * columns, 6), 4.3 * rows + 0.4)
     axes = figure.subplots(rows, columns, sharey=True, squeeze=False)
     for ax, name in zip(axes.flat, names, strict=False):
-        unit, factor = shown_unit(climatology[name])
+        unit, factor = axis_unit(climatology[name])
         normal, height = climatology[name] * factor, climatology["altitude"] / 1e3
         quartiles = (normal.sel(statistic=f"percentile_{share}") for share in (25, 75))
         if not name.endswith("occurrence"):
@@ -98,7 +92,7 @@ def plot_monthly_profiles(climatology: xr.DataTree) -> Figure:
     axes = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
     times, heights = _edges(monthly["time_bounds"].values), _edges(climatology["altitude_bounds"].values) / 1e3
     for ax, name in zip(axes, names, strict=True):
-        unit, factor = shown_unit(monthly[name])
+        unit, factor = axis_unit(monthly[name])
         means = np.transpose(monthly.dataset[name].sel(statistic="mean").values) * factor
         low, high = np.nanpercentile(means, [2, 98])
         low = low if "angstrom" in name else 0
@@ -106,7 +100,7 @@ def plot_monthly_profiles(climatology: xr.DataTree) -> Figure:
         figure.colorbar(mesh, ax=ax, label=unit, pad=0.01, extend="both")
         ax.set_title(_label(name, ""), loc="left", fontsize="medium")
     figure.supylabel(ALTITUDE, fontsize="medium")
-    _time_axis(axes[-1])
+    time_axis(axes[-1])
     return figure
 
 
@@ -116,7 +110,7 @@ def plot_series(climatology: xr.DataTree) -> Figure:
     figure = _figure(_title(climatology), 11, 2.3 * len(names) + 0.8)
     axes = figure.subplots(len(names), 2, sharex="col", sharey="row", width_ratios=[3, 1], squeeze=False)
     for (series, year), name in zip(axes, names, strict=True):
-        unit, factor = shown_unit(monthly[name])
+        unit, factor = axis_unit(monthly[name])
         for ax, x, values in ((series, monthly["time"], monthly[name]), (year, normal["month"], normal[name])):
             quartiles = (values.sel(statistic=f"percentile_{share}") * factor for share in (25, 75))
             ax.vlines(x, *quartiles, color="0.8", lw=2.5, label="quartiles")
@@ -129,7 +123,7 @@ def plot_series(climatology: xr.DataTree) -> Figure:
             )
         series.set_ylabel(_label(name, unit))
     axes[-1, 0].set_xlim(*_edges(monthly["time_bounds"].values)[[0, -1]])
-    _time_axis(axes[-1, 0])
+    time_axis(axes[-1, 0])
     axes[-1, 1].set_xticks(range(1, 13), [month[0] for month in calendar.month_abbr[1:]])
     axes[-1, 1].set(xlim=(0.5, 12.5), xlabel="Month, all years")
     return _finished(figure, legends=[axes[0, 0]])
@@ -137,7 +131,7 @@ def plot_series(climatology: xr.DataTree) -> Figure:
 
 def _by_height(axes: list[Axes], heights: xr.Dataset, variable: str, top: float) -> None:
     """The scales suit the heights below `top`, so that noise aloft does not set them."""
-    unit, factor = shown_unit(heights.mean_deviation)
+    unit, factor = axis_unit(heights.mean_deviation)
     means, deviations, shares = axes
     height, scaled = heights.altitude / 1e3, heights.drop_dims("source", errors="ignore") * factor
     means.plot(scaled.reference_mean, height, color="0.15", label="reference")
@@ -193,13 +187,6 @@ def _figure(title: str, width: float, height: float) -> Figure:
     figure = Figure((width, height), layout="constrained")
     figure.suptitle(title, parse_math=False)
     return figure
-
-
-def _time_axis(ax: Axes) -> None:
-    locator = dates.AutoDateLocator()
-    ax.xaxis.set_major_locator(locator)
-    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
-    ax.set_xlabel("Time (UTC)")
 
 
 def _finished(figure: Figure, legends: list[Axes] | None = None) -> Figure:

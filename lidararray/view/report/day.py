@@ -1,11 +1,12 @@
 """One day's page, drawn by a worker."""
 
 from dataclasses import dataclass
-from itertools import groupby
+from itertools import accumulate, groupby
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ...archive.folder import Folder
@@ -20,6 +21,8 @@ from .pages import inline, png, render
 
 PROFILES_SHOWN = 4
 WIDTH = 11.5
+# Inches. Fixed margins draw twice as fast as a solved layout, and keep the pictures' time axes under each other.
+LEFT, RIGHT, ABOVE, BELOW = 0.7, 1.25, 0.32, 0.66
 
 
 @dataclass(frozen=True)
@@ -67,10 +70,13 @@ def draw_day(page: DayPage) -> None:
 
 def _quicklook(groups: dict[str, xr.Dataset], title: str) -> Figure:
     quicklook = groups["quicklook"]
-    ax = Figure((WIDTH, 4), layout="constrained").subplots()
+    figure = Figure((WIDTH, 4.2))
+    (ax,) = _row(figure, 0, 4.2)
     wavelength = f", {quicklook.attrs['wavelength']:.0f} nm" if "wavelength" in quicklook.attrs else ""
     ax.set_title(title + wavelength, loc="left", parse_math=False)
-    return plots.curtain(quicklook, "signal", clouds=groups.get("clouds"), layers=groups.get("layers"), ax=ax)
+    return plots.curtain(
+        quicklook, "signal", clouds=groups.get("clouds"), layers=groups.get("layers"), ax=ax, cax=_bar(ax)
+    )
 
 
 def _product(product: xr.Dataset, signal: xr.Dataset | None) -> Figure | None:
@@ -84,20 +90,38 @@ def _product(product: xr.Dataset, signal: xr.Dataset | None) -> Figure | None:
     curtains = [names[0], *[name for name in ("particle_depolarization", "volume_depolarization") if name in names][:1]]
     budgets = [name for name in ("backscatter", "extinction") if f"{name}_systematic_terms" in product]
     fit = signal is not None and "reference_bottom" in product
-    heights = [2.5] * len(curtains) + [4.0] + [3.8] * bool(budgets or fit)
-    figure = Figure((WIDTH, sum(heights)), layout="constrained")
-    rows = figure.subfigures(len(heights), height_ratios=heights)
-    for row, name in zip(rows, curtains, strict=False):
-        plots.curtain(product, name, ax=row.subplots())
-    axes = rows[len(curtains)].subplots(1, len(names), sharey=True, squeeze=False)[0]
-    plots.profiles(product.isel(time=chosen), names, axes=list(axes))
+    heights = [2.7] * len(curtains) + [4.0] + [3.9] * bool(budgets or fit)
+    figure, rows = Figure((WIDTH, sum(heights))), zip(accumulate([0.0, *heights]), heights, strict=False)
+    for name in curtains:
+        (ax,) = _row(figure, *next(rows))
+        plots.curtain(product, name, ax=ax, cax=_bar(ax))
+    plots.profiles(product.isel(time=chosen), names, axes=_row(figure, *next(rows), len(names), sharey=True))
     if budgets or fit:
-        slot, checks = product.isel(time=chosen[0]), list(rows[-1].subplots(1, len(budgets) + fit, squeeze=False)[0])
+        slot, checks = product.isel(time=chosen[0]), _row(figure, *next(rows), len(budgets) + fit)
         if signal is not None and fit:
             plots.rayleigh_fit(signal.isel(time=chosen[0]), slot, ax=checks.pop(0))
         for ax, name in zip(checks, budgets, strict=True):
             plots.budget(slot, name, ax=ax)
     return figure
+
+
+def _row(figure: Figure, top: float, height: float, count: int = 1, *, sharey: bool = False) -> list[Axes]:
+    whole = figure.get_figheight()
+    grid = figure.add_gridspec(
+        1,
+        count,
+        left=LEFT / WIDTH,
+        right=1 - RIGHT / WIDTH,
+        top=1 - (top + ABOVE) / whole,
+        bottom=1 - (top + height - BELOW) / whole,
+        wspace=0.14 if sharey else 0.22,
+    )
+    return list(grid.subplots(sharey=sharey, squeeze=False)[0])
+
+
+def _bar(ax: Axes) -> Axes:
+    box = ax.get_position()
+    return ax.figure.add_axes((box.x1 + 0.01, box.y0, 0.013, box.height))
 
 
 def _reasons(product: xr.Dataset) -> dict[str, list[str]]:

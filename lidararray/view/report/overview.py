@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from ...archive.products import StoredGroup
 from ...archive.raw import day_name
 from ...variables.flags import Status
-from ..statistics import COLOURS, MANY_POINTS, _time_axis
+from ..style import COLOURS, MANY_POINTS, time_axis
 from .day import WIDTH
 
 SERIES = ("status", "optical_depth", "photometer_optical_depth", "lidar_constant", "shots", "reference_bottom")
@@ -88,5 +88,5 @@ def _finished(figure: Figure) -> Figure:
         ax.grid(alpha=0.25)
         if ax.get_legend_handles_labels()[0]:
             ax.legend(fontsize="small", ncols=7, loc="upper left")
-    _time_axis(figure.axes[-1])
+    time_axis(figure.axes[-1])
     return figure

@@ -17,7 +17,7 @@ def png(figure: Figure) -> bytes:
     content = io.BytesIO()
     figure.set_dpi(100)
     # `savefig` would draw everything twice.
-    FigureCanvasAgg(figure).print_png(content)
+    FigureCanvasAgg(figure).print_png(content, pil_kwargs={"compress_level": 4})
     return content.getvalue()
 
 

@@ -5,6 +5,7 @@ from contextlib import suppress
 import numpy as np
 import param
 
+from ...station.file import seconds
 from .curtain import Zoom
 
 
@@ -18,6 +19,8 @@ class Address(param.Parameterized):
     days = param.Parameter("")
     picture = param.Parameter("")
     variable = param.Parameter("")
+    ratio = param.Parameter("")
+    intensive = param.Parameter("")
     zoom = param.Parameter("")
 
     @classmethod
@@ -29,10 +32,11 @@ class Address(param.Parameterized):
         given = str(getattr(self, key))
         return given if given in options else options[0]
 
-    def moment(self) -> np.datetime64 | None:
-        with suppress(ValueError):
+    def moment(self) -> int | None:
+        """In seconds since 1970."""
+        with suppress(ValueError, OverflowError):
             time = np.datetime64(str(self.time), "m")
-            return time if np.datetime64("1900") < time < np.datetime64("2200") else None
+            return seconds(time) if np.datetime64("1900") < time < np.datetime64("2200") else None
         return None
 
     def window(self) -> Zoom | None:

@@ -1,58 +1,75 @@
 """The viewer's page: from the calendar to a day to a slot, all held in the address."""
 
-from bisect import bisect_left
+from collections.abc import Callable
 from html import escape
 from typing import Any
 
 import numpy as np
 import panel as pn
 from bokeh.events import DocumentReady
-from bokeh.models import CustomJS
+from bokeh.models import CustomJS, Spacer
 
 from ...archive.raw import DAY_S, day_name
-from ...errors import InputError, LidarArrayError
+from ...errors import InputError
+from ...pipeline.outcome import cause
 from ...station.file import seconds
-from ...variables.flags import Status
 from .address import Address
 from .calendar import Calendar
 from .curtain import Curtain, Zoom
 from .decisions import Decisions
 from .desk import Desk
-from .history import SERIES, history
-from .inspector import SlotView, picture_variables
+from .history import History
+from .inspector import SlotView
+from .picture import SIGNAL, features, picture_data, picture_variables
+from .text import warning
+from .timeline import Timeline
 
-MAIN, NOTHING, SIGNAL = "main", "nothing", "signal "
+MAIN, NOTHING = "main", "nothing"
 DAYS_SHOWN = ["1", "3", "7"]
+# Each part of the address that is chosen from a list, with its label and width.
+SELECTS = {
+    "product": ("Product", 170),
+    "variant": ("Variant", 110),
+    "compare": ("Compare with", 110),
+    "picture": ("Picture", 170),
+    "variable": ("Variable", 250),
+    "days": ("Days", 60),
+    "ratio": ("Signal ratio", 160),
+    "intensive": ("Intensive property", 190),
+}
+WIDE = {"sizing_mode": "stretch_width"}
 # A drag sends many changes, and only the last is worth a preview.
-SETTLE_MS = 120
-KEYS = """
+SETTLE_MS = 80
+ARROW_KEYS = """
 document.addEventListener("keydown", (event) => {
   const step = {ArrowLeft: -1, ArrowRight: 1}[event.key]
-  if (step && !["INPUT", "SELECT", "TEXTAREA"].includes(event.composedPath()[0].tagName)) {
+  if (step && !event.altKey && !["INPUT", "SELECT", "TEXTAREA"].includes(event.composedPath()[0].tagName)) {
     event.preventDefault()
-    keys.tags = [(keys.tags[0] ?? 0) + step]
+    keys.tags = [keys.tags[0] + step]
   }
 })
 """
-KEY = "Bands: random uncertainty (blue), with the systematic one (grey). Dotted: flagged. Drag the green reference window, the dashed overlap height, the orange glue region and the layers; scroll to zoom."
+KEY = (
+    "Bands (1σ): random uncertainty in blue, with the systematic one in grey. Dotted: flagged. Drag the green "
+    "reference window, the dashed overlap height, the orange glue region and the layers. Scroll to zoom."
+)
 
 
 class Viewer:
     def __init__(self, desk: Desk, *, read_only: bool) -> None:
         self._desk, self._address = desk, Address()
         self._shown: dict[str, Any] = {}
-        self._drawing, self._timer = False, None
-        self._calendar = Calendar(lambda year: self._go(year=str(year)), self._open_day)
-        self._history = pn.Column(sizing_mode="stretch_width")
-        self._curtain = Curtain(self._open_time, self._zoomed)
-        self._slot = SlotView(desk, self._settle)
-        self._decisions = Decisions(desk, self._slot.controls, self.draw, read_only=read_only)
-        widths = {"product": 170, "variant": 110, "compare": 110, "picture": 170, "variable": 250, "days": 60}
-        self._selects = {key: pn.widgets.Select(label=key.capitalize(), width=width) for key, width in widths.items()}
+        self._drawing, self._timer, self._start = False, None, 0
+        self._selects = {key: pn.widgets.Select(label=text, width=width) for key, (text, width) in SELECTS.items()}
         for key, widget in self._selects.items():
             widget.param.watch(lambda event, key=key: self._drawing or self._go(**{key: event.new}), "value")
-        for widget in (self._slot.ratio, self._slot.intensive, self._slot.controls.signal):
-            widget.param.watch(lambda _: self.draw(), "value")
+        self._calendar = Calendar(lambda year: self._go(year=str(year)), self._open_day)
+        self._history = History(self._open_time)
+        self._curtain = Curtain(self._open_time, self._zoomed)
+        self._slot = SlotView(desk, self._choose, self._settle)
+        self._slot.controls.signal.param.watch(lambda _: self.draw(), "value")
+        self._decisions = Decisions(desk, self._slot.controls, self.draw, read_only=read_only)
+        self._keys = Spacer(width=0, height=0, tags=[0])
         self.page = self._layout()
         self._listen()
         self.draw()
@@ -64,50 +81,57 @@ class Viewer:
         try:
             with pn.io.hold():
                 self._draw()
-        except LidarArrayError as error:
-            self._decisions.say(str(error), failed=True)
+                self._problem.object = ""
+        except Exception as error:
+            self._fail(error)
         finally:
             self._drawing = False
 
+    def _fail(self, error: Exception) -> None:
+        """The plots go, since they would show another slot than the address names."""
+        self._shown.clear()
+        self._problem.object, self._body.objects = warning(f"{cause(error)} Then load this page again."), []
+
     def _layout(self) -> Any:
-        def step(label: str, action: Any) -> Any:
+        def button(label: str, action: Callable[[], None]) -> Any:
             return pn.widgets.Button(label=label, on_click=lambda _: action(), align="end", margin=(5, 2))
 
-        selects, wide = self._selects, {"sizing_mode": "stretch_width"}
-        self._title = pn.pane.HTML(align="end", margin=(5, 10), **wide)
+        def selects(*keys: str) -> list[Any]:
+            return [self._selects[key] for key in keys]
+
+        self._title = pn.pane.HTML(align="end", margin=(5, 10), css_classes=["station"], **WIDE)
+        self._problem = pn.pane.HTML(margin=(0, 10), css_classes=["problem"], **WIDE)
         self._steps = pn.Row(
-            step("Calendar", lambda: self._go(page="calendar", year=str(self._time)[:4])),
-            step("« Day", lambda: self._step_day(-1)),
-            step("‹ Slot", lambda: self._step(-1)),
-            step("Slot ›", lambda: self._step(1)),
-            step("Day »", lambda: self._step_day(1)),
+            button("Calendar", lambda: self._go(page="calendar", year=day_name(self._start // DAY_S)[:4])),
+            button("« Day", lambda: self._move(Timeline.step_day, -1)),
+            button("‹ Slot", lambda: self._move(Timeline.step, -1)),
+            button("Slot ›", lambda: self._move(Timeline.step, 1)),
+            button("Day »", lambda: self._move(Timeline.step_day, 1)),
             align="end",
         )
-        header = pn.Row(self._title, self._steps, selects["product"], selects["variant"], selects["compare"], **wide)
-        choices = pn.Row(
-            selects["picture"], selects["variable"], selects["days"], self._slot.ratio, self._slot.intensive
-        )
-        key = pn.pane.HTML(f'<span style="color:#5b6675;font-size:11px">{KEY}</span>', margin=(0, 10), **wide)
+        header = pn.Row(self._title, self._keys, self._steps, *selects("product", "variant", "compare"), **WIDE)
         plots = pn.Column(
-            choices, pn.pane.Bokeh(self._curtain.plot, **wide), self._slot.facts, self._slot.panels.panel, key, **wide
+            pn.Row(*selects("picture", "variable", "days", "ratio", "intensive")),
+            pn.pane.Bokeh(self._curtain.plot, **WIDE),
+            self._slot.facts,
+            self._slot.panels.panel,
+            pn.pane.HTML(f'<span style="color:#5b6675;font-size:11px">{KEY}</span>', margin=(0, 10), **WIDE),
+            **WIDE,
         )
-        side = pn.Column(self._slot.controls.panel, self._decisions.panel, width=320, margin=(8, 5))
+        side = pn.Column(self._slot.controls.panel, self._decisions.panel, width=330, margin=(8, 5))
         self._pages = {
-            "calendar": pn.Column(self._calendar.panel, self._history, **wide),
-            "day": pn.Row(plots, side, **wide),
+            "calendar": pn.Column(self._calendar.panel, self._history.panel, **WIDE),
+            "day": pn.Row(plots, side, **WIDE),
         }
-        self._body = pn.Column(**wide)
-        return pn.Column(header, self._body, **wide)
+        self._body = pn.Column(**WIDE)
+        return pn.Column(header, self._problem, self._body, **WIDE)
 
     def _listen(self) -> None:
         location, document = pn.state.location, pn.state.curdoc
         if location is not None and document is not None:
             location.sync(self._address, Address.keys())
-            keys = CustomJS(code="")
-            keys.on_change(
-                "tags", lambda attr, old, new: self._address.page == "day" and self._step(new[0] - (old or [0])[0])
-            )
-            document.js_on_event(DocumentReady, CustomJS(args={"keys": keys}, code=KEYS))
+            self._keys.on_change("tags", lambda attr, old, new: self._move(Timeline.step, new[0] - old[0]))
+            document.js_on_event(DocumentReady, CustomJS(args={"keys": self._keys}, code=ARROW_KEYS))
         self._address.param.watch(lambda *_: self.draw(), Address.keys())
 
     def _go(self, **parts: str) -> None:
@@ -124,125 +148,78 @@ class Viewer:
         return new
 
     def _draw(self) -> None:
-        desk, address = self._desk, self._address
+        desk = self._desk
+        desk.require()
         names = {variant or MAIN: variant for variant in desk.variants}
         variant = names[self._choose("variant", list(names))]
         if variant != desk.home.variant:
             desk.open(variant)
         compared = self._choose("compare", [NOTHING, *(name for name in names if names[name] != variant)])
-        self._compare = None if compared == NOTHING else (names[compared],)
+        self._compared = {} if compared == NOTHING else {compared: names[compared]}
         self._selects["variant"].visible = self._selects["compare"].visible = len(names) > 1
-        stated = list(desk.plan.station.base.products)
-        self._product = self._choose("product", sorted(desk.products, key=lambda name: [*stated, name].index(name)))
+        self._product = self._choose("product", desk.products)
+        self._timeline = Timeline(desk, self._product)
         self._title.object = f'<b style="font-size:20px">{escape(desk.plan.station.base.station.name)}</b>'
-        page = address.choice("page", list(self._pages))
+        page = self._address.choice("page", list(self._pages))
         self._steps.visible = page == "day"
-        self._draw_day() if page == "day" else self._draw_calendar()
+        if page == "day":
+            self._draw_day()
+        else:
+            self._draw_calendar()
         if self._is_new("page", page):
             self._body.objects = [self._pages[page]]
 
     def _draw_calendar(self) -> None:
         desk, product = self._desk, self._product
-        year = self._address.choice("year", sorted({day_name(day)[:4] for day in desk.days}, reverse=True))
-        if self._is_new("calendar", desk.home, product, year, self._compare):
+        year = self._address.choice("year", sorted(desk.years, reverse=True))
+        if self._is_new("calendar", desk.home, product, year, self._compared):
             self._calendar.show(desk.shares(product), int(year))
-            days = [day for day in desk.days if day_name(day).startswith(year)]
-            groups = {desk.home.variant or product: desk.group(product, desk.home.variant)}
-            groups |= {f"variant {name or MAIN}": desk.group(product, name) for name in self._compare or ()}
-            series = {label: group.read(days, SERIES) for label, group in groups.items() if group}
-            self._taps = history(series, self._open_time)
-            self._history.objects = [pn.pane.HoloViews(plot, sizing_mode="stretch_width") for plot, _ in self._taps]
+            self._history.show(desk, product, desk.years[year], self._compared)
 
     def _draw_day(self) -> None:
-        desk, moment = self._desk, self._address.moment()
-        day = self._nearest_day(desk.days[-1] if moment is None else seconds(moment) // DAY_S)
-        slot = int(desk.slot / np.timedelta64(1, "s"))
-        inside = moment is not None and seconds(moment) // DAY_S == day
-        start = seconds(moment) // slot * slot if inside and moment is not None else self._measured(day)[0]
-        self._time = np.datetime64(start + slot // 2, "s")
-        self._draw_curtain(day)
-        self._curtain.mark(np.datetime64(start, "s"), np.datetime64(start + slot, "s"))
+        self._start, length = self._timeline.slot_at(self._address.moment()), self._desk.slot_seconds
+        start, middle, end = (np.datetime64(self._start + part, "s") for part in (0, length // 2, length))
+        self._draw_curtain(self._start // DAY_S, middle)
+        self._curtain.mark(start, end)
         try:
-            span = self._decisions.span(self._time)
+            span = self._decisions.span(start, end)
         except InputError as error:
+            span = (start, end)
             self._decisions.refuse_span(error)
-            return
-        self._slot.show(self._product, self._time, span, self._compare)
-        self._decisions.show(span)
+        else:
+            self._decisions.show(span)
+        self._slot.show(self._product, middle, span, self._compared)
 
-    def _draw_curtain(self, day: int) -> None:
+    def _draw_curtain(self, day: int, time: np.datetime64) -> None:
         desk = self._desk
-        signals = [SIGNAL + name for name in desk.plan.station.at(self._time).signals]
-        picture = self._choose(
-            "picture", ["quicklook"] * ("quicklook" in desk.home.products.groups) + desk.products + signals
-        )
-        stored = None if picture in signals else desk.home.products.stored(picture)
-        variable = self._choose(
-            "variable",
-            picture_variables(stored.variables if stored else ("signal", "signal_uncertainty")) or ["signal"],
-        )
-        reach = int(self._choose("days", DAYS_SHOWN if stored else DAYS_SHOWN[:1])) // 2
+        signals = [SIGNAL + name for name in desk.plan.station.at(time).signals]
+        quicklook = ["quicklook"] if "quicklook" in desk.home.products.groups else []
+        picture = self._choose("picture", quicklook + desk.products + signals)
+        variable = self._choose("variable", picture_variables(desk, picture))
+        reach = int(self._choose("days", DAYS_SHOWN[:1] if picture in signals else DAYS_SHOWN)) // 2
         if self._is_new("curtain", desk.home, day, picture, variable, reach):
             days = list(range(day - reach, day + reach + 1))
-            needed = (
-                variable,
-                f"{variable}_uncertainty",
-                "status",
-                "quality_flag",
-                "backscatter_quality_flag",
-                "cloud_flag",
-                "cloud_mask",
-                "reference_bottom",
-            )
-            data = stored.read(days, needed) if stored else desk.signal(day, picture.removeprefix(SIGNAL))
-            if variable not in data:
-                data[variable] = (
-                    ("time", "altitude"),
-                    np.full((data.sizes["time"], desk.plan.station.base.grid.cells), np.nan),
-                )
-                data = data.assign_coords(altitude=desk.plan.station.base.altitudes)
-            features = [
-                desk.read("clouds", days, ("cloud_base", "cloud_top")),
-                desk.read("layers", days, ("layer_base", "layer_top", "boundary_layer_top")),
-            ]
-            self._curtain.show(data, variable, [one for one in features if one is not None], self._address.window())
-
-    def _nearest_day(self, day: int) -> int:
-        index = bisect_left(self._desk.days, day)
-        return min(self._desk.days[max(0, index - 1) : index + 1], key=lambda other: abs(other - day))
-
-    def _measured(self, day: int) -> list[int]:
-        """The starts of a day's slots that have profiles."""
-        status, slot = self._desk.read(self._product, [day], ["status"]), int(self._desk.slot / np.timedelta64(1, "s"))
-        assert status is not None
-        times = status["time"].values[status["status"].values != Status.NO_MEASUREMENT]
-        return sorted({seconds(time) // slot * slot for time in times}) or [day * DAY_S]
+            data = picture_data(desk, picture, variable, days)
+            self._curtain.show(data, variable, features(desk, days), self._address.window())
 
     def _open_day(self, day: int) -> None:
-        self._open_time(np.datetime64(self._measured(day)[0], "s"))
+        self._open(lambda: self._timeline.starts(day)[0])
 
     def _open_time(self, time: np.datetime64) -> None:
-        before = self._address.moment()
-        same_day = before is not None and before.astype("M8[D]") == time.astype("M8[D]")
-        self._go(page="day", time=str(time.astype("M8[m]")), zoom=self._address.zoom if same_day else "")
+        self._open(lambda: self._timeline.slot_at(seconds(time)))
 
-    def _step(self, steps: int) -> None:
-        """To the next slot that has profiles, also on another day."""
-        days, now = self._desk.days, seconds(self._time - self._desk.slot.astype("m8[s]") // 2)
-        index = days.index(now // DAY_S)
-        starts = [start for day in days[max(0, index - 1) : index + 2] for start in self._measured(day)]
-        ahead = (
-            [start for start in starts if start > now]
-            if steps > 0
-            else [start for start in starts[::-1] if start < now]
-        )
-        if ahead and steps:
-            self._open_time(np.datetime64(ahead[: abs(steps)][-1], "s"))
+    def _move(self, step: Callable[[Timeline, int, int], int], steps: int) -> None:
+        if self._address.page == "day":
+            self._open(lambda: step(self._timeline, self._start, steps))
 
-    def _step_day(self, steps: int) -> None:
-        index = self._desk.days.index(seconds(self._time) // DAY_S) + steps
-        if 0 <= index < len(self._desk.days):
-            self._open_day(self._desk.days[index])
+    def _open(self, find_start: Callable[[], int]) -> None:
+        try:
+            self._desk.require()
+            start = find_start()
+        except Exception as error:
+            return self._fail(error)
+        zoom = self._address.zoom if start // DAY_S == self._start // DAY_S else ""
+        self._go(page="day", time=str(np.datetime64(start // 60, "m")), zoom=zoom)
 
     def _zoomed(self, zoom: Zoom) -> None:
         self._drawing = True

@@ -11,11 +11,11 @@ from bokeh.events import Tap
 from bokeh.models import ColorBar, ColumnDataSource, HoverTool, LinearColorMapper, NumeralTickFormatter
 from bokeh.palettes import Cividis256
 
-from ...archive.raw import day_name, day_number
+from ...archive.raw import day_number
 from ...variables.flags import Status
 from .figures import VERMILION, plain_figure
 
-Shares = Mapping[int, tuple[float | None, dict[str, int]]]
+Shares = Mapping[str, tuple[float | None, dict[str, int]]]
 MONTHS = {number: calendar.month_abbr[number] for number in range(1, 13)}
 
 
@@ -57,7 +57,7 @@ class Calendar:
         self.panel = pn.Row(self._years, self._year, sizing_mode="stretch_width")
 
     def show(self, shares: Shares, year: int) -> None:
-        dates = {day: date.fromisoformat(day_name(day)) for day in shares}
+        dates = {day: date.fromisoformat(day) for day in shares}
         months: dict[tuple[int, int], list[float]] = {}
         for day, when in dates.items():
             months.setdefault((when.year, when.month), []).append(shares[day][0] or 0.0)
@@ -73,7 +73,7 @@ class Calendar:
         self._years.yaxis.ticker = years
         self._chosen.data = {"year": [year]}
         own = {day: when for day, when in dates.items() if when.year == year}
-        self._year.title.text = f"{year}: choose a day"
+        self._year.title.text = f"{year}: choose a day. Yield is the share of measured slots with a result"
         self._days.data = {
             "day": [when.day for when in own.values()],
             "month": [when.month for when in own.values()],

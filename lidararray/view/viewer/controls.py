@@ -12,6 +12,11 @@ from .slot import MOST_LAYERS
 Path = tuple[str, ...]
 KINDS = list(get_args(Layer.model_fields["kind"].annotation))
 SMALL = {"sizing_mode": "stretch_width", "margin": (2, 5)}
+NOTES = {
+    "Retrieval": "Heights are above the station, as in station.toml.",
+    "Signal": "The background's window is a range along the beam.",
+    "Layers": "Above the station. Setting layers makes the retrieval a layered one.",
+}
 
 
 def number(label: str, step: float = 50) -> Any:
@@ -28,6 +33,10 @@ def button(label: str, clicked: Callable[..., Any], **options: Any) -> Any:
 
 def side_by_side(*widgets: Any) -> Any:
     return pn.Row(*widgets, sizing_mode="stretch_width")
+
+
+def _note(text: str) -> Any:
+    return pn.pane.HTML(text, styles={"color": "#5b6675", "font-size": "11px"}, **SMALL)
 
 
 class Controls:
@@ -74,11 +83,11 @@ class Controls:
             fields["background_range_m"],
         ]
         pages = {
-            name: pn.Column(*(side_by_side(*row) for row in rows))
+            name: pn.Column(*(side_by_side(*row) for row in rows), _note(NOTES[name]))
             for name, rows in (("Retrieval", retrieval), ("Signal", signal))
         }
-        pages["Layers"] = pn.Column(self._layer_buttons, self._rows)
-        self.panel = pn.Tabs(*pages.items(), sizing_mode="stretch_width", min_height=250)
+        pages["Layers"] = pn.Column(self._layer_buttons, self._rows, _note(NOTES["Layers"]))
+        self.panel = pn.Tabs(*pages.items(), sizing_mode="stretch_width", min_height=285)
 
     def show(self, settings: Settings, product: str) -> None:
         """Fill the widgets with the settings of a slot, under the changes."""
@@ -128,16 +137,9 @@ class Controls:
         if key.startswith("background"):
             return ("channels", self._channel.value, key) if self._channel.value else None
         if key == "join":
-            name = (
-                None
-                if signal is None
-                else "merge_height_m"
-                if signal.near
-                else "glue_height_m"
-                if len(signal.channels) == 2
-                else None
-            )
-            return ("signals", self.signal.value, name) if name else None
+            joined = signal is not None and (signal.near or len(signal.channels) == 2)
+            name = "merge_height_m" if signal and signal.near else "glue_height_m"
+            return ("signals", self.signal.value, name) if joined else None
         if key == "full_overlap_m":
             return ("signals", self.signal.value, key) if signal and signal.channels else None
         has = product is not None and (
@@ -168,6 +170,9 @@ class Controls:
             return
         if None not in values:
             self.changes[path] = values if len(values) == 2 else values[0]
+            if key == "lidar_ratio_sr" and getattr(self._settings.products[self._product], "lidar_ratio_from", ()):
+                # Those sources would win over the analyst's value.
+                self.changes["products", self._product, "lidar_ratio_from"] = []
         elif self.changes.pop(path, None) is None:
             return
         self._changed()

@@ -1,6 +1,7 @@
 """The zoomable time–height picture, with clouds and layers on it."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,7 +11,7 @@ from bokeh.palettes import Viridis256
 
 from ...variables.flags import Status
 from ..scales import LOGARITHMIC, doubtful, label, limits, top_of
-from .figures import VERMILION, milliseconds, plain_figure
+from .figures import VERMILION, log_ticks, milliseconds, plain_figure
 
 Zoom = tuple[float, float, float, float]
 IMAGE = ("image", "grey", "x", "y", "dw", "dh")
@@ -26,15 +27,15 @@ class Curtain:
     def __init__(self, choose_time: Callable[[np.datetime64], None], zoomed: Callable[[Zoom], None]) -> None:
         tools = {"tools": "box_zoom,pan,wheel_zoom,reset,save", "toolbar_location": "right", "active_drag": "box_zoom"}
         self.plot = plot = plain_figure(
-            height=290, x_axis_type="datetime", x_range=(0, 1), y_range=(0, 1), name="curtain", **tools
+            height=310, x_axis_type="datetime", x_range=(0, 1), y_range=(0, 1), name="curtain", **tools
         )
-        plot.xaxis.axis_label, plot.yaxis.axis_label, plot.grid.visible = "Time (UTC)", "Altitude (km a.s.l.)", False
+        plot.yaxis.axis_label, plot.grid.visible = "Altitude (km a.s.l.)", False
         self._source = ColumnDataSource({key: [] for key in IMAGE})
         self._images = {}
         for logarithmic, kind in ((False, LinearColorMapper), (True, LogColorMapper)):
             colours = kind(palette=Viridis256, low=1, high=2, nan_color=(0, 0, 0, 0))
             image = plot.image("image", "x", "y", "dw", "dh", source=self._source, color_mapper=colours)
-            bar = ColorBar(color_mapper=colours, width=12, padding=4)
+            bar = ColorBar(color_mapper=colours, width=12, padding=4, title_text_font_style="normal")
             plot.add_layout(bar, "right")
             self._images[logarithmic] = (image, colours, bar)
         grey = LinearColorMapper(palette=["#d1d1d1"], low=0, high=1, nan_color=(0, 0, 0, 0))
@@ -43,27 +44,13 @@ class Curtain:
         images = [image for image, _, _ in self._images.values()]
         plot.add_tools(HoverTool(renderers=images, tooltips=tips, formatters={"$x": "datetime"}))
         self._marks = {text: ColumnDataSource({"x": [], "y": []}) for text in MARKS}
-        items = [
-            (
-                text,
-                [
-                    plot.scatter(
-                        "x",
-                        "y",
-                        source=self._marks[text],
-                        marker=marker,
-                        color=colour,
-                        size=size,
-                        line_width=2 if marker == "dash" else 0,
-                    )
-                ],
-            )
-            for text, (_, marker, colour, size) in MARKS.items()
-        ]
-        look = {"background_fill_color": "#b9bec6", "label_text_font_size": "11px", "padding": 1, "margin": 2}
-        plot.add_layout(
-            Legend(items=items, orientation="horizontal", location="top_right", click_policy="hide", **look), "above"
-        )
+        items = []
+        for text, (_, marker, colour, size) in MARKS.items():
+            shape = {"marker": marker, "color": colour, "size": size, "line_width": 2 if marker == "dash" else 0}
+            items.append((text, [plot.scatter("x", "y", source=self._marks[text], **shape)]))
+        look = {"background_fill_color": "#b9bec6", "label_text_font_size": "11px", "padding": 0, "margin": 2}
+        self._legend = Legend(items=items, orientation="horizontal", location="top_right", click_policy="hide", **look)
+        plot.add_layout(self._legend, "above")
         self._slot = BoxAnnotation(left=0, right=0, fill_alpha=0, line_color="#e0218a", line_width=2, line_alpha=1)
         plot.add_layout(self._slot)
         plot.on_event(Tap, lambda event: choose_time(np.datetime64(int(event.x), "ms")))
@@ -85,31 +72,30 @@ class Curtain:
             image.visible = bar.visible = kind == logarithmic
             if kind == logarithmic:
                 colours.update(low=low, high=high)
-        self.plot.title.text = text + ("" if logarithmic else ". Grey: flagged or mostly noise")
-        for mark, (names, *_) in MARKS.items():
-            pairs = [xr.broadcast(one[key], one["time"]) for one in features for key in names if key in one]
-            heights = np.concatenate([[], *(height.values.ravel() / 1e3 for height, _ in pairs)])
-            times = np.concatenate([[], *(milliseconds(time.values.ravel()) for _, time in pairs)])
-            self._marks[mark].data = {"x": times[np.isfinite(heights)], "y": heights[np.isfinite(heights)]}
-        measured = (
-            bounds[data["status"].values != Status.NO_MEASUREMENT]
-            if (data["status"] != Status.NO_MEASUREMENT).any()
-            else bounds
-        )
-        top = max(
-            [
-                top_of(data),
-                *(
-                    one["cloud_base"].max().item() + 3000
-                    for one in features
-                    if "cloud_base" in one and one["cloud_base"].notnull().any()
-                ),
-            ]
-        )
-        whole = (measured[0, 0], measured[-1, 1], place[1], min(top / 1e3, altitude[-1]))
+                bar.title = text.partition(" (")[2][:-1]
+                if logarithmic:
+                    log_ticks(bar, low, high)
+        about = text.partition(" (")[0] + ("" if logarithmic else " (grey: flagged or mostly noise)")
+        self.plot.xaxis.axis_label = f"{about} over time (UTC)"
+        highest = top_of(data) / 1e3
+        for item, (mark, (names, *_)) in zip(self._legend.items, MARKS.items(), strict=True):
+            times, heights = _points(features, names)
+            self._marks[mark].data, item.visible = {"x": times, "y": heights}, bool(len(times))
+            highest = max(highest, heights.max(initial=0) + (3 if mark == "cloud base" else 1))
+        measured = bounds[data["status"].values != Status.NO_MEASUREMENT]
+        measured = measured if len(measured) else bounds
+        whole = (measured[0, 0], measured[-1, 1], place[1], min(highest, altitude[-1]))
         for axis, first in ((self.plot.x_range, 0), (self.plot.y_range, 2)):
             start, end = (zoom or whole)[first : first + 2]
             axis.update(start=start, end=end, reset_start=whole[first], reset_end=whole[first + 1])
 
     def mark(self, start: np.datetime64, end: np.datetime64) -> None:
         self._slot.update(left=float(milliseconds(start)), right=float(milliseconds(end)))
+
+
+def _points(features: list[xr.Dataset], names: tuple[str, ...]) -> tuple[Any, Any]:
+    """Milliseconds and kilometres."""
+    arrays = [one[name] for one in features for name in names if name in one]
+    heights = np.concatenate([[], *(array.values.ravel() / 1e3 for array in arrays)])
+    times = np.concatenate([[], *(milliseconds(one["time"].values).repeat(one.size // len(one)) for one in arrays)])
+    return times[np.isfinite(heights)], heights[np.isfinite(heights)]

@@ -8,23 +8,25 @@ from typing import Any
 import numpy as np
 import panel as pn
 
-from ...errors import InputError, LidarArrayError
-from ...pipeline.outcome import counted
+from ...errors import InputError
+from ...pipeline.outcome import cause, counted
 from ...station.edit import period_text
 from .controls import SMALL, Controls, button, select, side_by_side
 from .desk import Desk, Span
+from .text import success, warning
 
 SCOPES = ["this slot", "this day", "a span"]
 
 
 class Decisions:
     def __init__(self, desk: Desk, controls: Controls, redraw: Callable[[], None], *, read_only: bool) -> None:
-        self._desk, self._controls, self._redraw, self._read_only = desk, controls, redraw, read_only
+        self._desk, self._controls, self._redraw = desk, controls, redraw
+        self._span: Span | None = None
         self._scope = select("Apply to", SCOPES)
         self._ends = [pn.widgets.TextInput(label=label, **SMALL) for label in ("From (UTC)", "To (UTC, excluded)")]
         self._ends_row = side_by_side(*self._ends)
-        self._comment = pn.widgets.TextInput(label="Why", **SMALL)
-        self._pending = pn.pane.HTML(sizing_mode="stretch_width", margin=(2, 5))
+        self._comment = pn.widgets.TextInput(label="Reason (optional)", **SMALL)
+        self._pending = pn.pane.HTML(sizing_mode="stretch_width", margin=(2, 5), css_classes=["pending"])
         self._message = pn.pane.HTML(sizing_mode="stretch_width", margin=(4, 5), css_classes=["message"])
         self._save = button("Save", self._saved, color="primary")
         self._discard, self._undo = button("Discard", self._discarded), button("Undo save", self._undone)
@@ -36,21 +38,22 @@ class Decisions:
             self._ends_row,
             side_by_side(self._save, self._discard, self._undo),
         ]
-        rows.append(side_by_side(self._reprocess, button("Reload", self._reloaded)))
+        rows.append(side_by_side(self._reprocess, reload := button("Reload", self._reloaded)))
         if read_only:
-            rows = [side_by_side(self._discard)]
-            self.say("Read-only: changes are previewed, and cannot be saved.")
+            # Buttons that are not in the page have no callbacks that a browser could reach.
+            rows = [side_by_side(self._discard, reload)]
+            self._message.object = success("Read-only: changes are previewed, and cannot be saved.")
         self.panel = pn.Column(*rows, self._message, self._pending, sizing_mode="stretch_width")
 
-    def span(self, time: np.datetime64) -> Span:
-        start = (time - self._desk.slot.astype("m8[s]") // 2).astype("M8[m]")
+    def span(self, start: np.datetime64, end: np.datetime64) -> Span:
+        """Where the changes to the slot between these times apply."""
         if self._scope.value == "this day":
             return start.astype("M8[D]"), start.astype("M8[D]") + 1
-        if self._scope.value == "this slot" or not any(end.value for end in self._ends):
-            return start, start + self._desk.slot
+        if self._scope.value == "this slot" or not any(one.value for one in self._ends):
+            return start, end
         try:
             first, last = (np.datetime64(end.value.strip(), "m") for end in self._ends)
-        except ValueError:
+        except (ValueError, OverflowError):
             first = last = np.datetime64("NaT")
         if not np.datetime64("1900") < first < last < np.datetime64("2200"):
             raise InputError("Write the span's start and its later end as 2021-10-04 20:00.")
@@ -66,31 +69,26 @@ class Decisions:
         text = escape(period_text(*span, changes)) if changes else ""
         self._pending.object = f'<pre style="font-size:11px;white-space:pre-wrap;margin:0">{text}</pre>'
 
-    def say(self, text: str, *, failed: bool = False) -> None:
-        self._message.object = (
-            f'<span style="color:{"#b3261e" if failed else "#1b6e3c"};white-space:pre-wrap">{escape(text)}</span>'
-        )
-
     def refuse_span(self, error: InputError) -> None:
-        self._ends_row.visible, self._save.disabled = True, True
-        self.say(str(error), failed=True)
+        self._span, self._ends_row.visible, self._save.disabled = None, True, True
+        self._pending.object = warning(str(error))
 
     def _attempt(self, action: Callable[[], None], said: str) -> None:
         try:
-            if not self._read_only:
-                action()
-                self.say(said)
-        except LidarArrayError as error:
-            self.say(str(error), failed=True)
+            action()
+            self._message.object = success(said)
+        except Exception as error:
+            self._message.object = warning(cause(error))
         self._redraw()
 
     def _saved(self, _: Any) -> None:
         def save() -> None:
-            if self._controls.changes:
-                self._desk.save(self._span, self._controls.changes, self._comment.value)
-                self._controls.discard()
+            assert self._span is not None
+            self._desk.save(self._span, self._controls.changes, self._comment.value)
+            self._controls.discard()
 
-        self._attempt(save, "Saved in station.toml. Reprocess to store the result.")
+        if self._controls.changes and self._span:
+            self._attempt(save, "Saved in station.toml. Reprocess to store the result.")
 
     def _undone(self, _: Any) -> None:
         if self._desk.can_undo:
@@ -104,19 +102,14 @@ class Decisions:
         self._attempt(lambda: self._desk.open(self._desk.home.variant), "The archive and station.toml were read again.")
 
     async def _reprocessed(self, _: Any) -> None:
-        if self._read_only:
-            return
-        self._reprocess.disabled = True
-        self.say("Processing what is due…")
+        self._reprocess.disabled, self._message.object = True, success("Processing what is due…")
         try:
             outcome = await asyncio.to_thread(self._desk.reprocess)
             self._desk.open(self._desk.home.variant)
-            self.say(
-                "\n".join([f"Processed {counted(outcome.done, 'day')}.", *outcome.failures[:3]]),
-                failed=bool(outcome.failures),
-            )
-        except LidarArrayError as error:
-            self.say(str(error), failed=True)
+            said = "\n".join([f"Processed {counted(outcome.done, 'day')}.", *outcome.failures[:3]])
+            self._message.object = warning(said) if outcome.failures else success(said)
+        except Exception as error:
+            self._message.object = warning(cause(error))
         finally:
             self._reprocess.disabled = False
         self._redraw()

@@ -1,16 +1,16 @@
 """What the viewer reads and writes, without any widget."""
 
 from collections.abc import Collection, Sequence
-from contextlib import suppress
+from itertools import groupby
 
 import numpy as np
 import xarray as xr
 
-from ...archive.folder import Location
+from ...archive.folder import Folder, Location
 from ...archive.lock import writing
 from ...archive.products import StoredGroup, variants
-from ...archive.raw import DAY_S, day_name, day_number
-from ...errors import ArchiveError, LidarArrayError, StationError
+from ...archive.raw import DAY_S, day_name
+from ...errors import ArchiveError, StationError
 from ...pipeline.home import Home
 from ...pipeline.outcome import Outcome
 from ...pipeline.plan import Plan
@@ -19,7 +19,8 @@ from ...pipeline.process import process_on
 from ...pipeline.recipes.signals import SIGNAL_PREFIX
 from ...pipeline.status import share_with_result
 from ...pipeline.workers import Workers
-from ...station.edit import Changes, with_period
+from ...readers.text import decode
+from ...station.edit import Changes, file_with_period, with_period
 from ...station.file import seconds
 from ...station.spelling import FILE_NAME
 
@@ -27,52 +28,64 @@ Span = tuple[np.datetime64, np.datetime64]
 
 
 class Desk:
-    def __init__(self, archive: Location, variant: str | None = None) -> None:
-        self._archive, self._previewer = archive, Previewer()
+    def __init__(self, archive: Location) -> None:
+        self._archive = archive
         # The station file before each save, and after it.
         self._saves: list[tuple[bytes, bytes]] = []
-        self.open(variant)
+        self.open(next(iter(variants(Folder.at(archive))), None))
 
     def open(self, variant: str | None) -> None:
         """See the archive and its station file as they are now."""
         home = Home(self._archive, variant).require().with_raw()
-        plan, content = Plan(home), home.root.read(FILE_NAME)
-        self.home, self.plan, self._content = home, plan, content or b""
-        self.products = [name for name in home.products.groups if home.products.attrs(name).get("kind") == "product"]
-        if not self.products:
-            raise ArchiveError(f"{home.products.folder.url} has no products yet. Run `lidararray process` first.")
+        # Read before it is parsed: an edit in between then stops a save, rather than being lost.
+        content = home.root.read(FILE_NAME) or b""
+        plan, store = Plan(home), home.products
+        stated = list(plan.station.base.products)
+        products = [name for name in store.groups if store.attrs(name).get("kind") == "product"]
+        dates = sorted(date for date, found in store.ledger.days.items() if found.keys() & products)
+        if not dates:
+            raise ArchiveError(f"{store.folder.url} has no products yet. Run `lidararray process` first.")
+        self.home, self.plan, self._content, self._previewer = home, plan, content, Previewer()
+        self.products = sorted(products, key=lambda name: [*stated, name].index(name))
         self.variants = variants(home.root)
-        self.days = [
-            day_number(day) for day, found in sorted(home.products.ledger.days.items()) if found.keys() & self.products
-        ]
+        self._dates = dict(zip(np.array(dates, "M8[D]").astype(int).tolist(), dates, strict=True))
+        self.days = list(self._dates)
+        self.years = {year: list(days) for year, days in groupby(self.days, lambda day: self._dates[day][:4])}
+        self._groups: dict[tuple[str, str | None], StoredGroup] = {}
         self._others: dict[str | None, Home] = {variant: home}
         self._signals: dict[tuple[int, str], xr.Dataset] = {}
         self._trial: tuple[str, Plan] = (plan.station.text, plan)
 
-    def warm_up(self) -> None:
-        """Load the kernels before the first page, not during the first click."""
-        with suppress(LidarArrayError, IndexError):
-            self._previewer(self.plan, self.days[-1], self.products[0])
+    def require(self) -> None:
+        """Missing days read as gaps, so a vanished archive would look like an empty one."""
+        if self.home.products.name not in self.home.root.names():
+            raise ArchiveError(f"{self.home.products.folder.url} is no longer there. Put it back, or mount its disk.")
 
     @property
-    def slot(self) -> np.timedelta64:
-        return np.timedelta64(self.plan.station.base.grid.slot_minutes, "m")
+    def slot_seconds(self) -> int:
+        return self.plan.station.base.grid.slot_minutes * 60
+
+    def product(self, name: str) -> StoredGroup:
+        return self.group(name, self.home.variant) or self.home.products.stored(name)
 
     def group(self, name: str, variant: str | None) -> StoredGroup | None:
         if variant not in self._others:
             self._others[variant] = Home(self._archive, variant)
         store = self._others[variant].products
-        return store.stored(name) if name in store.groups else None
+        if name in store.groups and (name, variant) not in self._groups:
+            self._groups[name, variant] = store.stored(name)
+        return self._groups.get((name, variant))
 
     def read(self, name: str, days: Sequence[int], names: Collection[str] | None = None) -> xr.Dataset | None:
         group = self.group(name, self.home.variant)
         return None if group is None else group.read(days, names)
 
-    def shares(self, product: str) -> dict[int, tuple[float | None, dict[str, int]]]:
-        """Each day's yield and count of slots by status, from the ledger alone."""
-        ledger = self.home.products.ledger
-        counts = {day: ledger.get(day_name(day), product).get("statuses", {}) for day in self.days}
-        return {day: (share_with_result(found), found) for day, found in counts.items()}
+    def shares(self, product: str) -> dict[str, tuple[float | None, dict[str, int]]]:
+        """By date, the yield and the count of slots by status, from the ledger alone."""
+        counts = {
+            date: self.home.products.ledger.get(date, product).get("statuses", {}) for date in self._dates.values()
+        }
+        return {date: (share_with_result(found), found) for date, found in counts.items()}
 
     def is_due(self, day: int, product: str) -> bool:
         inputs = self.plan.inputs(day)
@@ -92,14 +105,13 @@ class Desk:
         if text != self._trial[0]:
             self._trial = (text, Plan(self.home, self.home.parse(text)))
         day, second = divmod(seconds(time), DAY_S)
-        return self._previewer(self._trial[1], day, group, second // int(self.slot / np.timedelta64(1, "s")))
+        return self._previewer(self._trial[1], day, group, second // self.slot_seconds)
 
     def save(self, span: Span, changes: Changes, comment: str) -> None:
-        text = with_period(self.plan.station.text, *span, changes, comment)
-        self.home.parse(text)
-        before = self._content
-        self._replace(text.encode())
-        self._saves.append((before, text.encode()))
+        before, after = self._content, file_with_period(self._content, *span, changes, comment)
+        self.home.parse(decode(after, FILE_NAME))
+        self._replace(after)
+        self._saves.append((before, after))
 
     @property
     def can_undo(self) -> bool:
@@ -115,6 +127,7 @@ class Desk:
             return process_on(pool, self._archive, variant=self.home.variant)
 
     def _replace(self, content: bytes) -> None:
+        self.require()
         root = self.home.root
         with writing(root, "view"):
             if root.read(FILE_NAME) != self._content:

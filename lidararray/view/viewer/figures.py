@@ -1,19 +1,32 @@
 """What the viewer's Bokeh figures share."""
 
 from collections.abc import Callable
+from math import ceil, floor, log10
 from typing import Any
 
-from bokeh.models import BoxAnnotation
+from bokeh.models import BoxAnnotation, FixedTicker
 from bokeh.plotting import figure
 
-from ..statistics import COLOURS
+from ..style import COLOURS
 
 BLUE, GREEN, VERMILION, PURPLE, ORANGE, SKY = COLOURS
 GREY = "#8a93a0"
 
 
 def plain_figure(**options: Any) -> Any:
-    made = figure(**{"tools": "", "toolbar_location": None, "sizing_mode": "stretch_width"} | options)
+    return plain_look(figure(**{"tools": "", "toolbar_location": None, "sizing_mode": "stretch_width"} | options))
+
+
+def log_ticks(scale: Any, low: float, high: float) -> None:
+    """Bokeh's own are linear, and collide, on an axis or a colour bar of less than two decades."""
+    steps = (1, 3) if high < 100 * low else (1,)
+    powers = range(floor(log10(low)), ceil(log10(high)), 1 if high < 1e4 * low else 2)
+    texts = {step * 10.0**power: f"{step}e{power}" for power in powers for step in steps}
+    shown = {tick: f"{tick:g}" if 1e-3 < tick < 1e4 else text for tick, text in texts.items() if low <= tick <= high}
+    scale.update(ticker=FixedTicker(ticks=list(shown)), major_label_overrides=shown)
+
+
+def plain_look(made: Any) -> Any:
     made.toolbar.logo = None
     made.title.update(text_font_size="12px", text_font_style="normal")
     for axis in made.axis:

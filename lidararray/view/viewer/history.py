@@ -1,4 +1,4 @@
-"""The lidar constant, and the optical depth beside the photometer's, over time."""
+"""The lidar constant, and the optical depth beside the photometer's, over time. A click opens the nearest slot."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -6,56 +6,67 @@ from typing import Any
 import holoviews as hv
 import holoviews.plotting.bokeh
 import numpy as np
+import panel as pn
 import xarray as xr
+from bokeh.events import Tap
 
-from .figures import BLUE, VERMILION
+from .desk import Desk
+from .figures import BLUE, VERMILION, plain_look
 
-SERIES = ("optical_depth", "photometer_optical_depth", "lidar_constant")
-
-
-def history(series: Mapping[str, xr.Dataset], choose_time: Callable[[np.datetime64], None]) -> Any:
-    """`series` has the product and, if one is compared, the other variant's. A click opens the nearest slot."""
-    panels = []
-    for name, text in (("optical_depth", "Optical depth"), ("lidar_constant", "Lidar constant (signal's unit × m sr)")):
-        dots = [
-            _dots(one[name], text, label, colour, "circle")
-            for (label, one), colour in zip(series.items(), (BLUE, VERMILION), strict=False)
-            if name in one
-        ]
-        own = next(iter(series.values()))
-        if name == "optical_depth" and "photometer_optical_depth" in own:
-            dots.append(_dots(own["photometer_optical_depth"], text, "sun photometer", "black", "x"))
-        if shown := [one for one in dots if len(one)]:
-            largest = max(np.percentile(one.dimension_values(1), 99) for one in shown)
-            options = {
-                "height": 215,
-                "responsive": True,
-                "show_grid": True,
-                "legend_position": "top_left",
-                "legend_cols": 3,
-            }
-            panel = hv.Overlay(shown).opts(
-                ylim=(0, 1.45 * abs(largest) or 1), xlabel="Time (UTC)", backend="bokeh", **options
-            )
-            tap = hv.streams.Tap(source=shown[0], transient=True)
-            tap.add_subscriber(lambda x, y: x is not None and choose_time(np.datetime64(x)))
-            panels.append((panel, tap))
-    return panels
+AXES = {"optical_depth": "Optical depth", "lidar_constant": "Lidar constant"}
+PHOTOMETER = "photometer_optical_depth"
+FRAME = {"height": 235, "responsive": True, "show_grid": True, "legend_position": "top_left", "legend_cols": 3}
+# A label, the values, a colour and a marker.
+Dots = tuple[str, xr.DataArray, str, str]
 
 
-def _dots(values: xr.DataArray, text: str, label: str, colour: str, marker: str) -> Any:
+class History:
+    def __init__(self, choose_time: Callable[[np.datetime64], None]) -> None:
+        self._choose_time = choose_time
+        self.panel = pn.Column(sizing_mode="stretch_width")
+
+    def show(self, desk: Desk, product: str, days: list[int], compared: Mapping[str, str | None]) -> None:
+        own = desk.product(product).read(days, (*AXES, PHOTOMETER))
+        series = [(product, own, BLUE)]
+        for label, variant in compared.items():
+            if group := desk.group(product, variant):
+                series.append((f"variant {label}", group.read(days, AXES), VERMILION))
+        dots = {
+            name: [(label, one[name], colour, "circle") for label, one, colour in series if name in one]
+            for name in AXES
+        }
+        if PHOTOMETER in own:
+            dots["optical_depth"].append(("sun photometer", own[PHOTOMETER], "black", "x"))
+        signal = getattr(desk.plan.station.base.products.get(product), "elastic", None)
+        fitted = desk.read(f"lidar_constant_{signal}", days, ["lidar_constant"])
+        if fitted is not None and "lidar_constant" in fitted:
+            dots["lidar_constant"].append(("fitted", fitted["lidar_constant"], "black", "dash"))
+        known = {name: [one for one in found if np.isfinite(one[1].values).any()] for name, found in dots.items()}
+        plots = [self._plot(name, found) for name, found in known.items() if found]
+        for plot in plots:
+            plot.x_range = plots[0].x_range
+        self.panel.objects = [pn.pane.Bokeh(plot, sizing_mode="stretch_width") for plot in plots]
+
+    def _plot(self, name: str, dots: list[Dots]) -> Any:
+        layers = [_scatter(name, *one) for one in dots]
+        times = np.concatenate([layer.dimension_values(0) for layer in layers]).astype("M8[ms]")
+        values = np.concatenate([layer.dimension_values(1) for layer in layers])
+        low, high = np.percentile(values, [1, 99])
+        margin = max((times.max() - times.min()) // 50, np.timedelta64(30, "m"))
+        ranges = {"xlim": (times.min() - margin, times.max() + margin), "ylim": (min(0, low), 1.45 * abs(high) or 1)}
+        plot = hv.render(hv.Overlay(layers).opts(xlabel="Time (UTC)", backend="bokeh", **ranges, **FRAME), "bokeh")
+
+        def tapped(event: Any) -> None:
+            self._choose_time(times[np.abs(times.astype(float) - event.x).argmin()])
+
+        plot.on_event(Tap, tapped)
+        plot.update(name=name, min_border_left=80)
+        plot.toolbar.active_scroll = None
+        return plain_look(plot)
+
+
+def _scatter(name: str, label: str, values: xr.DataArray, colour: str, marker: str) -> Any:
     known = np.isfinite(values.values)
-    points = hv.Scatter(
-        (values["time"].values[known], values.values[known]),
-        "time",
-        hv.Dimension(str(values.name), label=text),
-        label=label,
-    )
-    return points.opts(
-        color=colour,
-        marker=marker,
-        size=3 if known.sum() > 500 else 6,
-        tools=["hover"],
-        active_tools=[],
-        backend="bokeh",
-    )
+    columns = (values["time"].values[known], values.values[known])
+    points = hv.Scatter(columns, "time", hv.Dimension(name, label=AXES[name]), label=label)
+    return points.opts(color=colour, marker=marker, size=3 if known.sum() > 500 else 6, backend="bokeh")

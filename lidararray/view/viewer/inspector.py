@@ -1,6 +1,6 @@
 """One slot, as stored or under the analyst's changes."""
 
-from html import escape
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,11 @@ from ...archive.raw import DAY_S
 from ...errors import LidarArrayError
 from ...pipeline.recipes.signals import SIGNAL_PREFIX
 from ...station.file import seconds
-from ...variables.flags import MEANINGS, Quality, Status
-from ..scales import PROFILE_VARIABLES
+from ...variables.flags import Quality
 from .controls import Controls
 from .desk import Desk, Span
 from .slot import INTENSIVE, SlotPanels, heights_of
+from .text import facts, warning
 
 CHANNELS = "analog / counting"
 
@@ -23,50 +23,50 @@ CHANNELS = "analog / counting"
 class SlotView:
     """Draws what is stored or, if there are changes or the day is due, what `process` would store."""
 
-    def __init__(self, desk: Desk, changed: Any) -> None:
-        self._desk = desk
+    def __init__(self, desk: Desk, choose: Callable[[str, list[str]], str], changed: Callable[[], None]) -> None:
+        """`choose` offers a part of the address some options, and returns the one chosen."""
+        self._desk, self._choose = desk, choose
         self.controls = Controls(changed, self._detected)
         self.panels = SlotPanels(self._dragged)
-        self.facts = pn.pane.HTML(sizing_mode="stretch_width", height=38, margin=(0, 10), css_classes=["facts"])
-        self.ratio = pn.widgets.Select(label="Signal ratio", width=150)
-        self.intensive = pn.widgets.Select(label="Sixth panel", width=180)
+        self.facts = pn.pane.HTML(sizing_mode="stretch_width", min_height=38, margin=(0, 10), css_classes=["facts"])
         self._day: tuple[Any, ...] = ()
 
-    def show(self, product: str, time: np.datetime64, span: Span, compare: tuple[str | None] | None) -> None:
+    def show(self, product: str, time: np.datetime64, span: Span, compared: Mapping[str, str | None]) -> None:
         desk, day = self._desk, seconds(time) // DAY_S
         self._time, settings = time, desk.plan.station.at(time)
-        if self._day[:3] != (desk.home, product, day):
-            stored = desk.read(product, [day])
-            assert stored is not None
-            self._day = (desk.home, product, day, stored, desk.is_due(day, product))
-            self.panels.frame(stored)
-        stored, due = self._day[3:]
+        if self._day != (desk.home, product, day):
+            group = desk.product(product)
+            self._stored = group.read([day], [name for name, dims in group.variables.items() if "source" not in dims])
+            if "altitude" not in self._stored.dims:
+                self._stored = self._stored.assign_coords(altitude=settings.altitudes)
+            self._day, self._due = (desk.home, product, day), desk.is_due(day, product)
+            self.panels.frame(self._stored)
         self.controls.show(settings, product)
-        slot, other, notes = _at(stored, time), None, []
+        slot, other, notes = _at(self._stored, time), None, []
+        for label, variant in compared.items():
+            theirs = desk.group(product, variant)
+            other = theirs and _at(theirs.read([day]), time)
+            notes.append(f"Red: variant {label}." if theirs else f"Variant {label} has no {product}.")
         changes = dict(self.controls.changes)
-        if compare and (group := desk.group(product, compare[0])):
-            other = _at(group.read([day]), time)
-            notes.append(f"Red: variant {compare[0] or 'main'}.")
-        if changes or due:
+        # A variant is due as soon as the station file moves on, and is still compared as it was stored.
+        if changes or (self._due and not compared):
             try:
-                slot, other = _at(desk.preview(product, time, span, changes), time), other or slot
-                notes.insert(
-                    0,
-                    "<b>Preview</b>"
-                    + (" of unsaved changes." if changes else ": this day is due.")
-                    + " Red: stored." * (not compare),
-                )
+                slot, other = _at(desk.preview(product, time, span, changes), time), other if compared else slot
+                why = " of unsaved changes." if changes else ": the settings or data have changed since processing."
+                notes.insert(0, f"<b>Preview</b>{why}" + ("" if compared else " Red: stored."))
             except LidarArrayError as error:
                 changes = {}
-                notes.insert(0, f'<b style="color:#b3261e">{escape(str(error).rpartition(": products.")[2])}</b>')
+                notes.insert(0, f"No preview; this is the stored result. {warning(str(error))}")
         slot = slot if "altitude" in slot.dims else slot.assign_coords(altitude=settings.altitudes)
-        _offer(self.intensive, [name for name in INTENSIVE if name in stored] or ["lidar_ratio"])
-        self.panels.show_product(slot, other, self.intensive.value)
-        self._show_signals(
-            product, slot, span, {path: value for path, value in changes.items() if path[0] != "products"}
+        # An assumed lidar ratio has no uncertainty, and comes last.
+        offered = sorted(
+            (one for one in INTENSIVE if one in self._stored), key=lambda one: f"{one}_uncertainty" not in slot
         )
+        self.panels.show_product(slot, other, self._choose("intensive", offered or ["lidar_ratio"]))
+        of_signals = {path: value for path, value in changes.items() if path[0] != "products"}
+        self._show_signals(product, slot, span, of_signals)
         self._show_windows(slot)
-        self.facts.object = f"{_facts(slot, time, desk.slot)}<br>{' '.join(notes)}"
+        self.facts.object = f"{facts(slot)}<br>{' '.join(notes)}"
 
     def _signal(self, name: str | None, span: Span, changes: Any) -> xr.Dataset | None:
         desk = self._desk
@@ -91,28 +91,21 @@ class SlotView:
             overlap = own["altitude"].values[complete.argmax()] - settings.grid.step_m / 2 if complete.any() else None
         self.panels.show_signal(elastic, slot, overlap)
         keys = settings.signals.get(chosen)
-        pairs = (
-            [CHANNELS]
-            if keys and len(keys.channels) == 2
-            else [f"{keys.near} / {keys.far}"]
-            if keys and keys.near
-            else []
-        )
-        _offer(
-            self.ratio,
-            pairs + [f"{chosen} / {name}" for name in settings.signals if chosen and name != chosen] or ["none"],
-        )
+        pairs = [CHANNELS] if keys and len(keys.channels) == 2 else []
+        pairs += [f"{keys.near} / {keys.far}"] if keys and keys.near else []
+        others = [f"{chosen} / {name}" for name in settings.signals if chosen and name != chosen]
+        pair = self._choose("ratio", list(dict.fromkeys(pairs + others)) or ["none"])
         ratio, region = np.full(len(settings.altitudes), np.nan), (None, None)
-        if self.ratio.value == CHANNELS:
+        if pair == CHANNELS:
             if own is not None and "channel_ratio" in own:
                 ratio, region = own["channel_ratio"].values, heights_of(own, "glue")
-        elif " / " in self.ratio.value:
-            above, below = (self._signal(name, span, changes) for name in self.ratio.value.split(" / "))
+        elif " / " in pair:
+            above, below = (self._signal(name, span, changes) for name in pair.split(" / "))
             if above is not None and below is not None and "signal" in above and "signal" in below:
                 ratio = (above["signal"] / below["signal"]).values
-        if self.ratio.value in pairs and (stated := self.controls.value("join")):
+        if pair in pairs and (stated := self.controls.value("join")):
             region = tuple(np.add(stated, settings.station.altitude_m))
-        self.panels.show_ratio(self.ratio.value, settings.altitudes, ratio, region)
+        self.panels.show_ratio(pair, settings.altitudes, ratio, region)
 
     def _show_windows(self, slot: xr.Dataset) -> None:
         """What the analyst has set stays in sight even where it gives no result."""
@@ -128,7 +121,7 @@ class SlotView:
         site, controls = self._desk.plan.station.base.station, self.controls
         heights = [max(0, round(height - site.altitude_m, -1)) for height in (bottom, top)]
         if window == "overlap":
-            tilt = np.nan_to_num(_at(self._day[3], self._time).get("zenith_angle", 0))
+            tilt = np.nan_to_num(_at(self._stored, self._time).get("zenith_angle", 0))
             controls.set("full_overlap_m", float(round(heights[0] / np.cos(np.radians(tilt)), -1)))
         elif window.startswith("layer"):
             layers = controls.layers
@@ -158,47 +151,5 @@ class SlotView:
         return sorted(found, key=lambda layer: layer["bottom_m"])
 
 
-def picture_variables(names: Any) -> list[str]:
-    """Those worth a picture, the quantities first and then what describes them."""
-    main = [name for name in ("signal", *PROFILE_VARIABLES, "backscatter_ratio") if name in names]
-    endings = ("uncertainty", "systematic_uncertainty", "resolution")
-    return main + [f"{name}_{ending}" for name in main for ending in endings if f"{name}_{ending}" in names]
-
-
 def _at(day: xr.Dataset, time: np.datetime64) -> xr.Dataset:
     return day.isel(time=int(np.abs(day["time"].values - time).argmin()))
-
-
-def _offer(widget: Any, options: list[str]) -> None:
-    if widget.options != options:
-        widget.param.update(options=options, value=widget.value if widget.value in options else options[0])
-
-
-def _facts(slot: xr.Dataset, time: np.datetime64, length: np.timedelta64) -> str:
-    start, end = (
-        str(edge.astype("M8[m]")).replace("T", " ")
-        for edge in (time - length.astype("m8[s]") // 2, time + length.astype("m8[s]") // 2)
-    )
-    status, parts = Status(int(slot["status"])), [f"<b>{start}–{end[-5:]} UTC</b>"]
-    if status != Status.GOOD:
-        parts.append(
-            f'<b style="color:#b3261e">No result ({status.name.lower()}):</b> {escape(MEANINGS[Status][status.name.lower()])}'
-        )
-    if (
-        "optical_depth" in slot
-        and slot["optical_depth"].ndim == 0
-        and np.isfinite(depth := slot["optical_depth"].item())
-    ):
-        random, systematic = (
-            float(slot.get(f"optical_depth_{kind}", np.nan)) for kind in ("uncertainty", "systematic_uncertainty")
-        )
-        parts.append(f"optical depth {depth:.3f} ± {random:.3f} (random) ± {systematic:.3f} (systematic)")
-    if "profile_count" in slot and slot["profile_count"] > 0:
-        parts.append(f"{int(slot['profile_count'])} profiles, {float(slot['share_kept']):.0%} kept")
-    for name, text in (("signal_source", "signal"), ("atmosphere_source", "air"), ("retrieval", "retrieval")):
-        if name in slot and status == Status.GOOD:
-            meanings = dict(
-                zip(slot[name].attrs["flag_values"].tolist(), slot[name].attrs["flag_meanings"].split(), strict=True)
-            )
-            parts.append(f"{text}: {meanings.get(int(slot[name]), '').replace('_', ' ')}")
-    return " · ".join(parts)

@@ -5,14 +5,18 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
+import panel as pn
 from bokeh.server.util import bind_sockets
 from panel.io.server import get_server
 from tornado.web import ErrorHandler, OutputTransform
 
 from ...archive.folder import Location
-from ...errors import InputError
+from ...errors import InputError, LidarArrayError
+from ...pipeline.outcome import cause
+from ...pipeline.preview import Previewer
 from .app import Viewer
 from .desk import Desk
+from .text import warning
 
 LOOPBACK = "127.0.0.1"
 
@@ -25,8 +29,22 @@ class _NoFraming(OutputTransform):
         return status_code, headers, chunk
 
 
+def _warm_up(desk: Desk) -> None:
+    """Load the kernels and the plotting code before the first page, not during the first click."""
+    Viewer(desk, read_only=True)
+    with suppress(LidarArrayError):
+        Previewer()(desk.plan, desk.days[-1], desk.products[0])
+
+
+def _page(archive: Location, read_only: bool) -> Any:
+    try:
+        return Viewer(Desk(archive), read_only=read_only).page
+    except Exception as error:
+        return pn.pane.HTML(warning(cause(error)), css_classes=["problem"])
+
+
 def serve(archive: Location, port: int, read_only: bool, ready: Callable[[str], None]) -> None:
-    Desk(archive).warm_up()
+    _warm_up(Desk(archive))
     try:
         sockets, port = bind_sockets(LOOPBACK, port)
     except (OSError, OverflowError) as error:
@@ -36,7 +54,7 @@ def serve(archive: Location, port: int, read_only: bool, ready: Callable[[str], 
     hosts = [f"{name}:{port}" for name in (LOOPBACK, "localhost")]
     logging.getLogger("tornado.access").setLevel(logging.ERROR)
     server = get_server(
-        {"/": lambda: Viewer(Desk(archive), read_only=read_only).page},
+        {"/": lambda: _page(archive, read_only)},
         address=LOOPBACK,
         port=port,
         websocket_origin=hosts,

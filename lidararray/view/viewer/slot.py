@@ -10,7 +10,7 @@ from bokeh.layouts import row
 from bokeh.models import BasicTicker, ColumnDataSource, Range1d, Span
 
 from ..scales import doubtful, label, profile_limits, top_of
-from .figures import BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION, Window, plain_figure
+from .figures import BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION, Window, log_ticks, plain_figure
 
 COLUMNS = ("z", "value", "doubtful", "low", "high", "far_low", "far_high", "other")
 INTENSIVE = (
@@ -28,7 +28,7 @@ class Profile:
     """A line with its random band, the band of both uncertainties together, and a second line to compare."""
 
     def __init__(self, name: str, heights: Any, *, first: bool = False, other: str = VERMILION, **options: Any) -> None:
-        tools = {"tools": "ywheel_zoom", "active_scroll": "ywheel_zoom", "height": 395, "min_width": 110}
+        tools = {"tools": "ywheel_zoom", "active_scroll": "ywheel_zoom", "height": 400, "min_width": 110}
         self.plot = plot = plain_figure(name=name, y_range=heights, x_range=(1, 2), **tools, **options)
         self.source = ColumnDataSource({key: [] for key in COLUMNS}, name=f"{name} data")
         self._bands = ColumnDataSource({key: [] for key in ("z", "low", "high", "far_low", "far_high", "height")})
@@ -39,8 +39,9 @@ class Profile:
         plot.line("value", "z", source=self.source, color=BLUE, line_width=1.5)
         plot.yaxis[0].update(visible=first, axis_label="Altitude (km a.s.l.)")
         plot.update(min_border_left=6, min_border_right=8)
-        if "x_axis_type" not in options:
-            plot.xaxis.ticker = BasicTicker(desired_num_ticks=3)
+        self._logarithmic = "x_axis_type" in options
+        if not self._logarithmic:
+            plot.xaxis.ticker = BasicTicker(desired_num_ticks=4)
 
     def draw(self, title: str, unit: str, altitude: Any, limits: tuple[float, float], **columns: Any) -> None:
         nothing = np.full(len(altitude), np.nan)
@@ -51,6 +52,8 @@ class Profile:
         self._bands.data = bands | {"height": np.full(banded.sum(), (altitude[1] - altitude[0]) / 1e3)}
         self.plot.title.text, self.plot.xaxis.axis_label = title, unit or " "
         self.plot.x_range.update(start=limits[0], end=limits[1])
+        if self._logarithmic:
+            log_ticks(self.plot.xaxis[0], *limits)
 
     def quantity(
         self, slot: xr.Dataset, name: str, other: xr.Dataset | None, limits: tuple[float, float] | None = None
@@ -64,8 +67,8 @@ class Profile:
         values, doubt = slot[name].values * factor, doubtful(slot, name)
         sure = np.where(doubt, np.nan, values)
         random, systematic = (
-            slot.get(f"{name}_{kind}", slot[name] * 0).values * factor
-            for kind in ("uncertainty", "systematic_uncertainty")
+            slot[key].values * factor if key in slot else np.zeros(len(altitude))
+            for key in (f"{name}_uncertainty", f"{name}_systematic_uncertainty")
         )
         both = np.hypot(random, np.nan_to_num(systematic))
         bands = {"low": sure - random, "high": sure + random, "far_low": sure - both, "far_high": sure + both}
@@ -113,7 +116,7 @@ class SlotPanels:
         for name in ("backscatter", "extinction"):
             self._profiles[name].plot.add_layout(Span(location=0, dimension="height", line_color=GREY))
         plots = [one.plot for one in (self._signal, self._ratio, *self._profiles.values())]
-        self._signal.plot.min_width = 190
+        self._signal.plot.min_width = 210
         self.panel = pn.pane.Bokeh(row(*plots, sizing_mode="stretch_width"), sizing_mode="stretch_width", margin=0)
 
     def show_product(self, slot: xr.Dataset, other: xr.Dataset | None, intensive: str) -> None:
