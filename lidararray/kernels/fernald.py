@@ -164,12 +164,12 @@ def _denominator(y: Floats, gain: Floats, weight: Floats, reference: Floats, sta
         d[j] = value
     value, part = constant, first
     for below in range(start):
-        j = np.uint64(start - 1 - below)
-        last, part = part, gain[j] * y[j]
+        cell = np.uint64(start - 1 - below)
+        last, part = part, gain[cell] * y[cell]
         value += last + part
         if not value > 0:
             break
-        d[j] = value
+        d[cell] = value
     return np.sqrt(scatter / 2) / measured
 
 

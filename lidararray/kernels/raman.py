@@ -47,18 +47,26 @@ def expansion(passed: Floats, sigma: Floats, step: float) -> Expansion:
     total, count = box_sums(variance, half)
     mean_variance = np.where(half > 0, total / count**2, variance) / mean**2
     lost = np.isfinite(variance) & ~((mean > 0) & (mean_variance <= LIMIT**2))
-    peak = np.where(np.isfinite(mean) & ~lost, mean, -np.inf).argmax(-1)[..., None]
-    lost |= np.logical_or.accumulate(lost & (np.arange(passed.shape[-1]) > peak), -1)
+    best = np.where(np.isfinite(mean_variance) & ~lost, mean_variance, np.inf).argmin(-1)[..., None]
+    lost |= np.logical_or.accumulate(lost & (np.arange(passed.shape[-1]) > best), -1)
     own = np.where(half > 0, pooled, variance) / mean**2
     return Expansion(mean, half, mean_variance, np.where(lost | np.isnan(variance), np.nan, own))
 
 
-def depth_and_inverse(passed: Floats, about: Expansion) -> tuple[Floats, Floats]:
-    """−ln(passed) and 1 / passed, each less the bias that the noise of the running mean leaves."""
+class Expanded(NamedTuple):
+    """−ln and the inverse of the transmission, without the bias from noise; and −ln of its running mean."""
+
+    depth: Floats
+    inverse: Floats
+    mean_depth: Floats
+
+
+def depth_and_inverse(passed: Floats, about: Expansion) -> Expanded:
+    """Expand the transmission `passed` about its own running mean."""
     mean = np.where(about.half > 0, box_mean(passed, about.half), passed)
     mean[~(mean > 0) | np.isnan(about.variance)] = np.nan
-    departure = passed / mean - 1
-    return -(np.log(mean) + departure + about.mean_variance / 2), (1 - departure - about.mean_variance) / mean
+    departure, depth = passed / mean - 1, -np.log(mean) - about.mean_variance / 2
+    return Expanded(depth - departure, (1 - departure - about.mean_variance) / mean, depth)
 
 
 def differential_depth(depth: Floats, shift: Floats, trusted: Booleans, reach: int) -> Floats:

@@ -61,7 +61,7 @@ def rayleigh_window(
     spans = np.unique(np.maximum(np.rint(np.array(widths) / (size * step)), 3).astype(np.int64))
 
     def blocks(values: Floats | Booleans) -> Floats:
-        return sum(values[..., i : shape[-1] * size : size] for i in range(size)) / np.float64(size)
+        return np.asarray(sum(values[..., i : shape[-1] * size : size] for i in range(size)) / size)
 
     air, centres = blocks(molecular_backscatter), blocks(height)
     cloudy = blocks(cloud) > 0
@@ -86,7 +86,8 @@ def rayleigh_window(
     total = np.where(shallow, np.nan, total).reshape(*shape[:-1], -1)
     span, start = np.divmod(np.where(np.isfinite(total), total, np.inf).argmin(-1)[..., None], shape[-1])
     window = Window(start * size, (start + spans[span]) * size)
-    return window.where(np.isfinite(total).any(-1, keepdims=True)), ~np.isnan(total).all(-1, keepdims=True)
+    passed, precise = (np.any(cases, axis=-1, keepdims=True) for cases in (np.isfinite(total), ~np.isnan(total)))
+    return window.where(np.asarray(passed)), np.asarray(precise)
 
 
 def _block_variance(value: Floats, variance: Floats, allowed: Booleans) -> Floats:
@@ -108,7 +109,7 @@ def _rank(tables: Floats, spans: Integers, max_error: float, elastic: bool, alon
     for p in range(len(tables)):
         t = tables[p]
         # The ratio rises until the overlap is complete, so it is compared only from its first peak on.
-        peak = np.intp(0)  # not the literal 0, for which Numba would compile the callee a second time
+        peak = int(np.intp(0))  # not the literal 0, for which Numba would compile the callee a second time
         for j in range(blocks):
             hidden[j] = HIDDEN_BACKSCATTER * np.exp(-t[HEIGHT, j] / HIDDEN_HEIGHT) / t[AIR, j]
             near = t[HEIGHT, j] <= NEAR and not t[RATIO, j] <= t[RATIO, peak]

@@ -17,4 +17,4 @@ def rows(values: ArrayLike, shape: tuple[int, ...], dtype: DTypeLike = np.float6
     array = array.reshape(array.shape[-varying:])
     if array.shape != needed:
         array = np.broadcast_to(array, needed)
-    return np.require(array, dtype, "CAWE").reshape(-1, shape[-1])
+    return np.require(array, dtype, ["C", "A", "W", "E"]).reshape(-1, shape[-1])

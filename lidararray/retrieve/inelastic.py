@@ -137,7 +137,7 @@ def _full(plan: Plan, weighted: bool, fields: Fields) -> Fields:
     fit = Fit(plan, fields, weighted=weighted)
 
     def solve(fields: Fields) -> Fields:
-        return {"extinction": fit.extinction(fields, fit.depth_and_inverse(fields)[0])}
+        return {"extinction": fit.extinction(fields, fit.depth_and_inverse(fields).depth)}
 
     extinction = fit.extinction(fields, fit.depth)
     budget, background = variations.vary(plan, fields, solve, {"extinction": extinction})

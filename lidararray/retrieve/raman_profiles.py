@@ -4,7 +4,7 @@ import numpy as np
 
 from ..kernels import raman, smoothing
 from ..kernels.calibration import Window, window_weights
-from ..kernels.compiled import Floats
+from ..kernels.compiled import Floats, Integers
 from ..kernels.guided import Guided, Tuning, guided_extinction
 from ..variables.flags import Quality, Status
 from ..variables.optical import Estimator
@@ -15,6 +15,8 @@ from .slope import Fit, cell_depth, wavelength_factor, with_overlap
 
 # There is a lidar ratio where the backscatter exceeds this many times its σ, and what passes for clean air.
 SIGNIFICANT = 3.0
+# Beyond this relative error of the Raman signal's running mean, the cells that still have a value are a biased sample.
+FAINT = 0.15
 # Below full overlap, extinction is taken to be the mean over this depth (m) above it.
 EXTRAPOLATED_FROM = 500.0
 
@@ -23,15 +25,15 @@ class Retrieval:
     """The choices made for one batch, which its variations then share."""
 
     def __init__(self, plan: Plan, fields: Fields, estimator: Estimator) -> None:
-        self.plan, self.guided = plan, estimator == Estimator.GUIDED
+        self.plan = plan
         self.fit = fit = Fit(plan, fields, weighted=estimator == Estimator.WEIGHTED)
         window, status = reference.choose_window(plan, fields)
 
-        gain = self._gain(fields, fit.depth, fit.inverse)
+        gain = self._gain(fields, fit.mean_depth, fit.inverse)
         ratio, shares = gain * fields["elastic"], self._shares(fields, gain, window)
         # The Raman signal enters once as the divisor, and a little through the differential transmission.
-        power = 2 / (1 + wavelength_factor(plan, fields))
-        steady = self._gain(fields, fit.depth, 1 / fit.expansion.mean)
+        power = 1 + (2 / (1 + wavelength_factor(plan, fields)) - 1) / (2 * fit.expansion.half + 1)
+        steady = self._gain(fields, fit.mean_depth, 1 / fit.expansion.mean)
         variance = steady**2 * (fields["elastic_sigma"] ** 2 + (power * fields["elastic"]) ** 2 * fit.variance)
         self.noise, error = raman.propagate(ratio, variance, shares, fields["molecular_backscatter"])
         factor = raman.calibrate(ratio, shares)
@@ -42,12 +44,24 @@ class Retrieval:
         self.status = reference.calibration_status(plan, fields, window, status, error)
         self.window = window.where(self.status == Status.GOOD)
 
+        self.faint = self._faint(shares)
         self.sharp = fields["molecular_backscatter"] * (ratio / factor - 1)
         self.half = quality.backscatter_half(plan, fields, self.sharp, self.noise.variance)
-        self.guide = self._guided(fields, self.window, None) if self.guided else None
+        self.guide = self._guided(fields, self.window, None) if estimator == Estimator.GUIDED else None
+
+    def _faint(self, shares: Floats) -> Integers:
+        """The profile goes on longest where noise raised the signal, so its end is judged by the window's level."""
+        about, window = self.fit.expansion, self.window
+        level = raman.calibrate(about.mean, shares) / shares.sum(-1, keepdims=True)
+        faint = about.mean_variance * about.mean**2 > (FAINT * level) ** 2
+        faint &= window.found & (np.arange(faint.shape[-1]) >= window.start)
+        return quality.flag(Quality.OUTSIDE_ALTITUDE_LIMITS, np.logical_or.accumulate(faint, -1))
 
     def _gain(self, fields: Fields, depth: Floats, inverse: Floats) -> Floats:
-        """What turns the elastic signal into the backscatter ratio, but for a constant."""
+        """What turns the elastic signal into the backscatter ratio, but for a constant.
+
+        `depth` must not hold the cell's own noise: multiplied with that of `inverse`, it would leave a bias.
+        """
         plan = self.plan
         reach = max(1, round(EXTRAPOLATED_FROM / plan.step))
         difference = raman.differential_depth(depth, wavelength_factor(plan, fields), plan.overlapped(fields), reach)
@@ -84,8 +98,8 @@ class Retrieval:
     def solve(self, fields: Fields, window: Window | None = None) -> Fields:
         """The three profiles of a variation."""
         window = window or self.window
-        depth, inverse = self.fit.depth_and_inverse(fields)
-        gain = self._gain(fields, depth, inverse)
+        depth, inverse, mean_depth = self.fit.depth_and_inverse(fields)
+        gain = self._gain(fields, mean_depth, inverse)
         ratio = gain * fields["elastic"]
         factor = raman.calibrate(ratio, self._shares(fields, gain, window))
         guide = self._guided(fields, window, self.guide.tuning) if self.guide else None
@@ -139,6 +153,7 @@ def raman_profiles(plan: Plan, estimator: Estimator, backscatter_bottom: float, 
 
     backscatter, sigma, given = values["backscatter"], results["backscatter_uncertainty"], plan.flags(fields)
     doubts = quality.noise_flags(plan, backscatter, sigma, plan.limits.backscatter_error)
+    doubts |= retrieval.faint
     doubts |= quality.negative_backscatter(plan, fields, retrieval.sharp, retrieval.noise, background["backscatter"])
     vouched = given & ~quality.flag(Quality.INCOMPLETE_OVERLAP, plan.altitude >= backscatter_bottom)
     results["backscatter_quality_flag"] = quality.signal_flags(vouched, retrieval.half) | doubts

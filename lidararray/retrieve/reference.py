@@ -102,7 +102,7 @@ def missing_inputs(plan: Plan, fields: Fields, status: Integers) -> Integers:
 
 
 def _empty(values: Floats) -> Booleans:
-    return ~np.isfinite(values).any(-1, keepdims=True)
+    return np.logical_not(np.isfinite(values).any(-1, keepdims=True))
 
 
 def calibration_status(plan: Plan, fields: Fields, window: Window, status: Integers, error: Floats) -> Integers:

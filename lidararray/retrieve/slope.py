@@ -59,7 +59,7 @@ class Fit:
         self.expansion = raman.expansion(fields["raman"] / model, fields["raman_sigma"] / model, plan.step)
         self.variance = self.expansion.variance
         self.noise = self.variance + LEAST_ERROR**2 if weighted else None
-        self.depth, self.inverse = self.depth_and_inverse(fields)
+        self.depth, self.inverse, self.mean_depth = self.depth_and_inverse(fields)
         self.scale = cell_depth(plan, fields)
         self.half = self._half()
 
@@ -78,7 +78,7 @@ class Fit:
         variance = self.variance * 3 / (most * (most + 1) * (2 * most + 1))
         return np.where((2 * room < plan.widest) & (variance > (CRAMPED_ERROR * self.scale) ** 2), 0, half)
 
-    def depth_and_inverse(self, fields: Fields) -> tuple[Floats, Floats]:
+    def depth_and_inverse(self, fields: Fields) -> raman.Expanded:
         return raman.depth_and_inverse(fields["raman"] / molecular_signal(self.plan, fields, "raman"), self.expansion)
 
     def extinction(self, fields: Fields, depth: Floats) -> Floats:

@@ -29,7 +29,7 @@ PLACES = 65_521
 
 def quantity_outputs(plan: Plan, *names: str) -> dict[str, tuple[str, ...]]:
     """The stored names that go with each quantity."""
-    suffixes = {"": CELLS, "_uncertainty": CELLS, "_resolution": CELLS}
+    suffixes: dict[str, tuple[str, ...]] = {"": CELLS, "_uncertainty": CELLS, "_resolution": CELLS}
     if plan.sources:
         suffixes |= {"_systematic_uncertainty": CELLS, "_systematic_terms": TERMS}
     return {name + suffix: dims for name in names for suffix, dims in suffixes.items()}

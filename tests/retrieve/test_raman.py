@@ -85,6 +85,17 @@ def test_a_raman_signal_noisy_around_zero_leaves_no_bias():
     assert result.extinction.sel(altitude=slice(700, 1100)).mean() == pytest.approx(1e-4, rel=0.03)
 
 
+def test_the_usable_cells_of_a_fading_signal_are_unbiased():
+    sky, weak = counted(PBL, counts=1e5, draws=500), counted(PBL, counts=3000, sky=1e5, draws=500, seed=1)
+    result = retrieve.raman(sky.elastic, weak.raman, sky.air, 1, "unweighted", (3000, 6000), systematic=False)
+    high = result.sel(altitude=slice(7000, None))
+    usable = high.backscatter_ratio.where(high.backscatter_quality_flag & UNUSABLE == 0)
+    assert 0 < usable.count() < high.backscatter_ratio.count() < 0.8 * usable.size
+    assert usable.mean() == pytest.approx(1, abs=0.02)
+    # Nothing comes back once the signal is lost.
+    assert (high.backscatter.notnull().astype(int).diff("altitude") <= 0).all()
+
+
 def test_a_window_good_in_the_elastic_signal_only_is_refused():
     sky, blind = counted(PBL, draws=20), counted(PBL, counts=30, sky=1e6, draws=20)
     result = retrieve.raman(sky.elastic, blind.raman, sky.air)
