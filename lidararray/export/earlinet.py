@@ -29,6 +29,7 @@ KINDS = {
     "b": ("backscatter", "volume_depolarization", "particle_depolarization"),
     "e": ("extinction", "backscatter", "lidar_ratio"),
 }
+RAYLEIGH_FIT = 2
 SUFFIXES = ("", "_uncertainty", "_resolution", "_quality_flag")
 READ = [name + suffix for name in EARLINET_NAMES for suffix in SUFFIXES] + [
     *("status", "quality_flag", "cloud_flag", "measurement_start", "measurement_stop", "shots", "zenith_angle"),
@@ -118,10 +119,11 @@ def _profiles(kind: str, slot: dict[str, Any], cells: dict[str, np.ndarray]) -> 
 
 
 def _method(kind: str, slot: dict[str, Any], keys: Keys | None, block: xr.Dataset) -> dict[str, Any]:
-    """EARLINET has no code for a Rayleigh fit or for guided extinction; those stay missing, and `comment` says so."""
+    """EARLINET has no code for a fixed window or for guided extinction; those stay missing, and `comment` has them."""
     is_raman, stated = "extinction_estimator" in slot, keys if isinstance(keys, Elastic | Raman) else None
     searched = keys and (keys.reference_m or (stated and stated.reference_search_m))
-    by_minimum = stated and not stated.reference_m and stated.reference_search == "minimum"
+    by_minimum = stated and stated.reference_search == "minimum"
+    search = None if not keys or keys.reference_m else int(not is_raman) if by_minimum else RAYLEIGH_FIT
     ratio = keys and (getattr(keys, "reference_ratio", None) or 1.0)
     contents = {
         "error_retrieval_method": keys and int(not stated or stated.uncertainty == "propagation"),
@@ -129,7 +131,7 @@ def _method(kind: str, slot: dict[str, Any], keys: Keys | None, block: xr.Datase
         "backscatter_calibration_value": None if stated and stated.reference_backscatter_per_m_sr else ratio,
         "backscatter_calibration_range": [slot.get(f"reference_{end}", np.nan) for end in ("bottom", "top")],
         "backscatter_calibration_search_range": np.add(searched or np.nan, block.attrs["station_altitude"]),
-        "backscatter_calibration_range_search_algorithm": int(not is_raman) if by_minimum else None,
+        "backscatter_calibration_range_search_algorithm": search,
     }
     if not is_raman:
         return contents | {"elastic_backscatter_algorithm": keys and int(keys.method != "klett")}
@@ -150,8 +152,6 @@ def _attrs(part: Selection, credits: Credits, keys: Keys | None, span: np.ndarra
     }
     software = str(part.dataset.attrs.get("software", __version__)).removeprefix("lidararray ")
     settings = f"Settings other than the defaults: {keys.model_dump_json(exclude_defaults=True)}. " if keys else ""
-    if keys and not keys.reference_m and getattr(keys, "reference_search", "rayleigh") == "rayleigh":
-        settings += "The calibration range was found by a Rayleigh fit."
     return {
         "Conventions": "CF-1.7",
         "title": "Profiles of aerosol optical properties",

@@ -130,7 +130,7 @@ FIELDS = {
     "backscatter_calibration_range_search_algorithm": _flag(
         BY_WAVELENGTH,
         "algorithm used for the search of the calibration_range",
-        "minimum_of_signal_ratio minimum_of_elastic_signal",
+        "minimum_of_signal_ratio minimum_of_elastic_signal Rayleigh_fit",
     ),
     "backscatter_calibration_value": _number(
         "f4", BY_WAVELENGTH, "assumed backscatter-ratio value in calibration range", "1"

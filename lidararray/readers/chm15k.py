@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from .layout import even_bins, intervals, position, raw_dataset
 from .netcdf import NetCdf
@@ -11,6 +12,9 @@ from .netcdf import NetCdf
 NAME = "CHM15k"
 USABLE_FROM = 200.0  # m; the instrument corrects its overlap, but below this multiplies by tens to thousands
 FIRST_RANGE_CORRECTING_FIRMWARE = 0.702
+# Early firmware leaves the steps of the photodiode's gain in the signal. For each scale of its setting `nn1`,
+# as Cloudnet has them: the span of its median, the reference setting, and the loss of gain for each step above it.
+GAIN_SCALES = (((120, 160), 140, 1.24 ** (1 / 5)), ((3200, 4000), 3685, 1.035))
 
 
 def recognise(file: NetCdf) -> bool:
@@ -18,12 +22,12 @@ def recognise(file: NetCdf) -> bool:
 
 
 def read(file: NetCdf) -> list[xr.Dataset]:
-    # The Met Office's `beta` has a unit, but by its own comment an arbitrary calibration.
+    # `beta` and `beta_att` have a unit, but are `beta_raw` times a constant that nobody need have measured.
     name = file.first("beta", "beta_att", "beta_raw")
     signal = file.array(name, "time", "range").astype(np.float32, copy=False)
-    detection = "calibrated" if name == "beta_att" else "range_corrected"
+    detection = "range_corrected"
     if name == "beta_raw" and _firmware(file) < FIRST_RANGE_CORRECTING_FIRMWARE:  # a signal-to-noise ratio
-        signal *= file.numbers("stddev").reshape(-1, 1).astype(np.float32)
+        signal *= (file.numbers("stddev") * _gain_loss(file)).reshape(-1, 1).astype(np.float32)
         detection = "background_corrected"
     channels = even_bins(file.metres("range"), signal.shape[1]) | {
         "channel": [name],
@@ -48,8 +52,17 @@ def read(file: NetCdf) -> list[xr.Dataset]:
 
 
 def _firmware(file: NetCdf) -> float:
-    """From "17.05.1 2.13 1.040 0" (system, gate array, firmware, mode), or an early file's bare "235"."""
+    """From "17.05.1 2.13 1.040 0" (system, gate array, firmware, mode), or 0 for an early file's bare "235"."""
     fields = (file.text("software_version") or file.text("firmware_version")).split()
     if len(fields) >= 3 and re.fullmatch(r"\d\.\d+", fields[2]):
         return float(fields[2])
-    return int(fields[0]) / 1000 if len(fields) == 1 and fields[0].isdecimal() else np.inf
+    return 0.0 if len(fields) == 1 and fields[0].isdecimal() else np.inf
+
+
+def _gain_loss(file: NetCdf) -> NDArray[np.float64] | float:
+    setting = file.numbers(file.first("nn1", "NN1"), np.nan)
+    known = setting[np.isfinite(setting)]
+    for (low, high), reference, loss in GAIN_SCALES:
+        if known.size and low < np.median(known) < high:
+            return np.asarray(loss ** np.where(abs(setting - reference) <= high - low, setting - reference, np.nan))
+    return 1.0

@@ -12,6 +12,7 @@ NAME = "PollyXT raw"
 PRETRIGGER_BINS = 250  # PollyNET's default puts the 261st bin at 78.75 m
 CALIBRATOR_OUT = 999
 PROFILE_SECONDS = 30
+SHOTS_MARGIN = 1.1  # as in Picasso
 
 
 def recognise(file: NetCdf) -> bool:
@@ -21,7 +22,8 @@ def recognise(file: NetCdf) -> bool:
 def read(file: NetCdf) -> list[xr.Dataset]:
     signal = file.array("raw_signal", "time", "channel", "height")
     count = signal.shape[1]
-    shots = np.nan_to_num(file.array("measurement_shots", "time", "channel")).clip(0)
+    bounds = intervals(_stamps(file), "start", alone=PROFILE_SECONDS)
+    shots = _shots(file, bounds, count)
     if signal.dtype != np.int32:  # a profile that was never written
         shots = np.where(np.isnan(signal).any(axis=2), 0, shots)
         signal = np.nan_to_num(signal, copy=False).round().astype(np.int32)
@@ -46,8 +48,18 @@ def read(file: NetCdf) -> list[xr.Dataset]:
     latitude, longitude = np.append(file.numbers("location_coordinates", np.nan).round(5), [np.nan] * 2)[:2]
     attrs = {"format": "pollyxt", "site": file.text("location"), "utc": 1}
     attrs |= position(latitude, longitude, file.number("location_height"))
-    bounds = intervals(_stamps(file), "start", alone=PROFILE_SECONDS)
     return [raw_dataset(signal, bounds, channels, profiles, attrs)]
+
+
+def _shots(file: NetCdf, bounds: NDArray[np.datetime64], count: int) -> NDArray[np.float64]:
+    """The shot counter sometimes gives more than the laser can fire. Such a profile gets none, and so no weight."""
+    by_channel = file.has("measurement_shots") and len(file.variables["measurement_shots"].dims) > 1
+    shots = file.array("measurement_shots", *("time", "channel")[: 1 + by_channel]).reshape(len(bounds), -1)
+    shots = np.broadcast_to(np.nan_to_num(shots).clip(0), (len(bounds), count))
+    seconds = np.fmax(np.diff(bounds) / np.timedelta64(1, "s"), PROFILE_SECONDS)
+    false = shots > SHOTS_MARGIN * file.number("laser_rep_rate") * seconds
+    # Where all of a channel's are too many, it is the stated rate that does not hold for it.
+    return np.where(false & ~false.all(axis=0), 0, shots)
 
 
 def _stamps(file: NetCdf) -> NDArray[np.datetime64]:

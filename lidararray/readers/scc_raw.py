@@ -41,6 +41,10 @@ def read(file: NetCdf) -> list[xr.Dataset]:
         dark_signal = file.array("Background_Profile", "time_bck", "channels", "points")
         dark = _bounds(file, "RawBck", "Raw_Bck")
 
+    # A ±45° calibration has the two positions as channels of one profile, which is neither's and not the sky's.
+    calibration = (_by_channel(file, "Pol_Calib_Range_Max", count) > 0).all()
+    looked_at = Measurement.TURNING if calibration else Measurement.SKY
+
     datasets = []
     for scale in np.unique(scale_of):
         chosen = np.flatnonzero(scale_of == scale)
@@ -62,7 +66,7 @@ def read(file: NetCdf) -> list[xr.Dataset]:
             "shots": sums,
             "input_range": volts[chosen],
             "zenith_angle": angle,
-            "measurement": np.where(np.arange(len(values)) < rows.size, Measurement.SKY, Measurement.DARK),
+            "measurement": np.where(np.arange(len(values)) < rows.size, looked_at, Measurement.DARK),
         } | weather(file.number("Pressure_at_Lidar_Station"), file.number("Temperature_at_Lidar_Station"))
         place = map(file.stated, ("Latitude_degrees_north", "Longitude_degrees_east", "Altitude_meter_asl"))
         attrs = {"format": "scc_raw", "site": file.text("Location") or file.text("System"), "utc": 1}

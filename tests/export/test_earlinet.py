@@ -119,6 +119,8 @@ def test_each_file_tells_how_its_own_slot_was_made(exported):
     first, second, third = map(facts, sorted((exported[0] / "klett_532").iterdir()))
     assert [one["backscatter_calibration_value"] for one in (first, second, third)] == pytest.approx([1, 1.02, 1])
     assert second["backscatter_calibration_search_range"] == [7340, 9340]
+    # 2 is "Rayleigh_fit" in ELDA's files.
+    assert [one["backscatter_calibration_range_search_algorithm"] for one in (first, second)] == [2, None]
     assert [one["cirrus_contamination"] for one in (first, second, third)] == [1, 1, 2]
     assert (first["earlinet_product_type"], first["atmospheric_molecular_calculation_source"]) == (6, 1)
     assert (first["PI"], first["Data_Originator_affiliation"]) == ("Ada Maria Muster", "Universität Hügel")

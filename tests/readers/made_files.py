@@ -46,7 +46,9 @@ def write_netcdf(path, variables, attrs=None, file_format="NETCDF4"):
     return path
 
 
-def write_polly(path, angles=(999,) * 6, signal=None, seconds=None, wavelengths=(355, 355, 387), states=(0, 2, 0)):
+def write_polly(
+    path, angles=(999,) * 6, signal=None, seconds=None, wavelengths=(355, 355, 387), states=(0, 2, 0), **others
+):
     """After the header of a real PollyXT file of 2017. `signal` is on (time, height, channel)."""
     times, count = len(angles), len(wavelengths)
     if signal is None:
@@ -70,7 +72,7 @@ def write_polly(path, angles=(999,) * 6, signal=None, seconds=None, wavelengths=
         "pm_voltage": ("channel", np.full(count, 850, "f4")),
         "zenithangle": ("", np.float32(5)),
     }
-    return write_netcdf(path, variables, {"location": "Haifa"}, "NETCDF3_CLASSIC")
+    return write_netcdf(path, variables | others, {"location": "Haifa"}, "NETCDF3_CLASSIC")
 
 
 def write_las(folder, channel="532Hitan", signal=None, error=None):

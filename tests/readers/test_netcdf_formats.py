@@ -1,5 +1,6 @@
 """Each NetCDF format against xarray's own decoding of the same file, or against what a made file was given."""
 
+import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
@@ -46,20 +47,27 @@ def test_chm15k_from_the_met_office_is_in_kilometres_and_not_calibrated(data):
 
 
 @pytest.mark.parametrize(
-    ("name", "firmware", "detection", "factor"),
-    [("beta_raw", "235", "background_corrected", 0.5), ("beta_att", "18.10.1 2.13 1.050 0", "calibrated", 1)],
+    ("name", "firmware", "bias", "detection", "factor"),
+    [  # The firmware's limit and the steps of the gain are those of Cloudnet's reader.
+        ("beta_raw", np.int16(235), 145, "background_corrected", 0.5 * 1.24),
+        ("beta_raw", "11.07.1 2.12 0.559", 3683, "background_corrected", 0.5 / 1.035**2),
+        ("beta_raw", "11.07.1 2.12 0.701", 900, "background_corrected", 0.5),
+        ("beta_raw", "12.12.1 2.13 0.702", 3683, "range_corrected", 1),
+        ("beta_att", "18.10.1 2.13 1.050 0", 3683, "range_corrected", 1),
+    ],
 )
-def test_chm15k_of_early_and_late_firmware(tmp_path, name, firmware, detection, factor):
+def test_chm15k_of_early_and_late_firmware(tmp_path, name, firmware, bias, detection, factor):
     variables = {
         name: ("time range", [[4.0, 6.0]]),
         "time": ("time", [3600.0], {"units": "seconds since 2010-01-01 00:00:00 +01:00"}),
         "range": ("range", [15.0, 30.0], {"units": "m"}),
         "average_time": ("time", [30_000]),
         "stddev": ("time", [0.5]),
+        "nn1": ("time", [bias]),
     }
     raw = readers.read(write_netcdf(tmp_path / "chm.nc", variables, {"software_version": firmware}))
     assert raw.detection.item() == detection
-    assert raw.raw_signal.values.ravel().tolist() == [4 * factor, 6 * factor]
+    assert raw.raw_signal.values.ravel().tolist() == pytest.approx([4 * factor, 6 * factor])
     assert raw.time == np.datetime64("2009-12-31T23:59:45")
 
 
@@ -154,6 +162,27 @@ def test_scc_raw_with_two_time_scales_and_dark_profiles(tmp_path):
     assert (counting.zenith_angle == 5).all()
     assert ranges(counting)[0] == pytest.approx(15)  # 100 ns to the first bin's middle
     assert ranges(analog)[4] == pytest.approx(3.75)
+
+
+@pytest.mark.parametrize(("top", "expected"), [(2500, Measurement.TURNING), (np.ma.masked, Measurement.SKY)])
+def test_an_scc_calibration_file_is_not_the_sky(tmp_path, top, expected):
+    # PollyXT-SCC-Pipelines writes the variable into every file, and fills it in calibrations alone.
+    with netCDF4.Dataset(write_scc(tmp_path / "scc.nc"), "a") as file:
+        file.createVariable("Pol_Calib_Range_Max", "f8", ("channels",))[:] = top
+    assert readers.read_file(tmp_path / "scc.nc")[1].measurement.values.tolist() == [expected] * 2 + [Measurement.DARK]
+
+
+@pytest.mark.parametrize(
+    ("shots", "rate", "expected"),
+    [
+        (("time channel", [[600] * 3, [1_500_000] * 3, [601] * 3]), 20, [600, 0, 601]),
+        (("time", [600, 1_500_000, 601]), 20, [600, 0, 601]),
+        (("time", [3000, 3000, 3000]), 20, [3000] * 3),
+    ],
+)
+def test_pollyxt_shots_that_the_laser_cannot_have_fired(tmp_path, shots, rate, expected):
+    path = write_polly(tmp_path / "polly.nc", (0, 0, 0), measurement_shots=shots, laser_rep_rate=("", rate))
+    assert readers.read(path).shots.values.T.tolist() == [expected] * 3
 
 
 def test_pollyxt(tmp_path):
