@@ -42,7 +42,7 @@ def browser():
     with sync_playwright() as playwright:
         running = playwright.chromium.launch(executable_path=chromium(), args=[*QUIET, NO_NAMES])
         page = running.new_page(viewport={"width": 1440, "height": 900})
-        page.set_default_timeout(90_000)
+        page.set_default_timeout(60_000)
         page.faults = []
         page.on("console", lambda message: message.type == "error" and page.faults.append(message.text))
         page.on("pageerror", lambda error: page.faults.append(str(error)))
@@ -67,12 +67,12 @@ def model(page, name, expression):
 
 
 def text(page, kind):
-    """The viewer's `facts`, `message`, `pending`, `problem` or `station`."""
-    return page.locator(f".{kind} > div").last
+    """What the viewer shows as its `facts`, `message`, `pending`, `problem` or `station`."""
+    return page.locator(f".{kind} > div").last.inner_text()
 
 
 def wait_for_text(page, kind, words):
-    text(page, kind).filter(has_text=words).wait_for()
+    page.locator(f".{kind} > div").filter(has_text=words).wait_for()
 
 
 def fill(page, label, value, nth=0):

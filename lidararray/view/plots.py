@@ -12,8 +12,17 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullLocator
 
 from ..errors import InputError, choices
-from ..variables.flags import Status
-from .scales import LOGARITHMIC, PROFILE_VARIABLES, doubtful, label, limits, profile_limits, top_of
+from .scales import (
+    LOGARITHMIC,
+    PROFILE_VARIABLES,
+    doubtful,
+    label,
+    limits,
+    profile_limits,
+    sky_steps,
+    top_of,
+    uncertainties,
+)
 from .statistics import climatology_figures, score_figures
 from .style import ALTITUDE, COLOURS, time_axis
 
@@ -41,7 +50,7 @@ def curtain(
     name = _variable(product, variable)
     if not 0 < (steps := product.sizes.get("time", 0)) <= MOST_STEPS:
         raise InputError(f"A picture takes from 1 to {MOST_STEPS} times, not {steps}. Use .sel(time=slice(...)).")
-    product = _measured_span(_needed(product, name)).compute()
+    product = _needed(product, name).isel(time=sky_steps(product)).compute()
     ax = ax or Figure((10, 3.6), layout="constrained").subplots()
     text, factor = label(product[name])
     low, high = (limit * factor for limit in limits(product, name))
@@ -72,7 +81,10 @@ def curtain(
 
 
 def profiles(product: xr.Dataset, variables: Sequence[str] | None = None, *, axes: Sequence[Axes] = ()) -> Figure:
-    """A few slots' profiles with their random uncertainty (1σ), dotted where they are doubtful."""
+    """A few slots' profiles, dotted where they are doubtful.
+
+    The darker band is the random uncertainty (1σ); the lighter adds the systematic one in quadrature.
+    """
     product = _few(product)
     names = [_variable(product, name) for name in variables or profile_variables(product)]
     if not names:
@@ -85,10 +97,11 @@ def profiles(product: xr.Dataset, variables: Sequence[str] | None = None, *, axe
     for ax, name in zip(axes, names, strict=True):
         text, factor = label(product[name])
         values, doubt = product[name].values * factor, doubtful(product, name)
-        noise = product.get(f"{name}_uncertainty", product[name] * 0).values * factor
+        bands = [band * factor for band in uncertainties(product, name)]
         for row, colour in zip(range(len(values)), COLOURS, strict=False):
             sure = np.where(doubt[row], np.nan, values[row])
-            ax.fill_betweenx(height, sure - noise[row], sure + noise[row], color=colour, alpha=0.25, lw=0)
+            for band, alpha in zip(bands, (0.3, 0.15), strict=True):
+                ax.fill_betweenx(height, sure - band[row], sure + band[row], color=colour, alpha=alpha, lw=0)
             ax.plot(sure, height, color=colour, lw=1.1, label=_moment(product, row))
             if name in ("backscatter", "extinction"):
                 ax.plot(values[row], height, color=colour, lw=0.8, ls=":")
@@ -174,12 +187,6 @@ def _variable(product: xr.Dataset, name: str | None) -> str:
 def _needed(product: xr.Dataset, name: str) -> xr.Dataset:
     large = [key for key, variable in product.data_vars.items() if variable.ndim > 1 and variable.dtype.kind == "f"]
     return product.drop_vars([key for key in large if key not in (name, f"{name}_uncertainty")])
-
-
-def _measured_span(product: xr.Dataset) -> xr.Dataset:
-    if "status" not in product or not (measured := np.flatnonzero(product["status"] != Status.NO_MEASUREMENT)).size:
-        return product
-    return product.isel(time=slice(measured[0], measured[-1] + 1))
 
 
 def _few(product: xr.Dataset) -> xr.Dataset:

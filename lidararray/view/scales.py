@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from ..variables.flags import NOT_AEROSOL, UNUSABLE, Cloud, Quality
+from ..variables.flags import NOT_AEROSOL, UNUSABLE, Cloud, Quality, Status
 from .style import axis_unit
 
 # Ratios have a range that physics gives them.
@@ -46,6 +46,15 @@ def doubtful(dataset: xr.Dataset, name: str) -> NDArray[np.bool_]:
     return np.asarray(doubt)
 
 
+def uncertainties(dataset: xr.Dataset, name: str) -> tuple[NDArray[Any], NDArray[Any]]:
+    """The random one, and both together."""
+    random, systematic = (
+        dataset[key].values if key in dataset else np.zeros(dataset[name].shape)
+        for key in (f"{name}_uncertainty", f"{name}_systematic_uncertainty")
+    )
+    return random, np.hypot(random, np.nan_to_num(systematic))
+
+
 def limits(dataset: xr.Dataset, name: str) -> tuple[float, float]:
     """In SI. Only cells well above their uncertainty, and outside clouds, set the top."""
     if name in FIXED_LIMITS:
@@ -76,6 +85,13 @@ def profile_limits(dataset: xr.Dataset, name: str) -> tuple[float, float]:
     ]
     low = min(-0.15 * high, 1.2 * float(np.percentile(negative, 5)) if negative.size else 0)
     return low, max(1.15 * high, -low)
+
+
+def sky_steps(dataset: xr.Dataset) -> slice:
+    """From the first time with profiles of the sky to the last."""
+    idle = (Status.NO_MEASUREMENT, Status.DARK_MEASUREMENT)
+    steps = np.flatnonzero(~np.isin(dataset["status"].values, idle)) if "status" in dataset else []
+    return slice(steps[0], steps[-1] + 1) if len(steps) else slice(None)
 
 
 def top_of(dataset: xr.Dataset) -> float:

@@ -35,6 +35,10 @@ def side_by_side(*widgets: Any) -> Any:
     return pn.Row(*widgets, sizing_mode="stretch_width")
 
 
+def _offer(widget: Any, options: list[str]) -> None:
+    widget.param.update(options=options, value=widget.value if widget.value in options else next(iter(options), None))
+
+
 def _note(text: str) -> Any:
     return pn.pane.HTML(text, styles={"color": "#5b6675", "font-size": "11px"}, **SMALL)
 
@@ -97,7 +101,7 @@ class Controls:
         for name in names:
             names += [part for part in settings.signals[name].parts() if part not in names]
         self._filling = True
-        self.signal.options = [name for name in names if settings.signals[name].channels or settings.signals[name].near]
+        _offer(self.signal, [name for name in names if settings.signals[name].channels or settings.signals[name].near])
         self._refill()
 
     def value(self, key: str) -> Any:
@@ -150,7 +154,7 @@ class Controls:
     def _refill(self) -> None:
         self._filling = True
         signal = self._settings.signals.get(self.signal.value)
-        self._channel.options = list(signal.channels) if signal else []
+        _offer(self._channel, list(signal.channels) if signal else [])
         for key, widgets in self._fields.items():
             value = self.value(key)
             parts = (value or (None, None)) if len(widgets) == 2 else (value,)

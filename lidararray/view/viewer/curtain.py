@@ -9,8 +9,7 @@ from bokeh.events import RangesUpdate, Tap
 from bokeh.models import BoxAnnotation, ColorBar, ColumnDataSource, HoverTool, Legend, LinearColorMapper, LogColorMapper
 from bokeh.palettes import Viridis256
 
-from ...variables.flags import Status
-from ..scales import LOGARITHMIC, doubtful, label, limits, top_of
+from ..scales import LOGARITHMIC, doubtful, label, limits, sky_steps, top_of
 from .figures import VERMILION, log_ticks, milliseconds, plain_figure
 
 Zoom = tuple[float, float, float, float]
@@ -75,15 +74,16 @@ class Curtain:
                 bar.title = text.partition(" (")[2][:-1]
                 if logarithmic:
                     log_ticks(bar, low, high)
-        about = text.partition(" (")[0] + ("" if logarithmic else " (grey: flagged or mostly noise)")
-        self.plot.xaxis.axis_label = f"{about} over time (UTC)"
+        about = text.partition(" (")[0] + (
+            f" at {data.attrs['wavelength']:.0f} nm" if "wavelength" in data.attrs else ""
+        )
+        self.plot.xaxis.axis_label = f"{about}, over time (UTC)" + (". Grey: flagged, or noise" if doubt.any() else "")
         highest = top_of(data) / 1e3
         for item, (mark, (names, *_)) in zip(self._legend.items, MARKS.items(), strict=True):
             times, heights = _points(features, names)
             self._marks[mark].data, item.visible = {"x": times, "y": heights}, bool(len(times))
             highest = max(highest, heights.max(initial=0) + (3 if mark == "cloud base" else 1))
-        measured = bounds[data["status"].values != Status.NO_MEASUREMENT]
-        measured = measured if len(measured) else bounds
+        measured = bounds[sky_steps(data)]
         whole = (measured[0, 0], measured[-1, 1], place[1], min(highest, altitude[-1]))
         for axis, first in ((self.plot.x_range, 0), (self.plot.y_range, 2)):
             start, end = (zoom or whole)[first : first + 2]

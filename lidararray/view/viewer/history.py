@@ -9,13 +9,14 @@ import numpy as np
 import panel as pn
 import xarray as xr
 from bokeh.events import Tap
+from bokeh.models import BasicTickFormatter
 
 from .desk import Desk
 from .figures import BLUE, VERMILION, plain_look
 
 AXES = {"optical_depth": "Optical depth", "lidar_constant": "Lidar constant"}
 PHOTOMETER = "photometer_optical_depth"
-FRAME = {"height": 235, "responsive": True, "show_grid": True, "legend_position": "top_left", "legend_cols": 3}
+FRAME = {"height": 245, "responsive": True, "show_grid": True, "legend_position": "top_left", "legend_cols": 3}
 # A label, the values, a colour and a marker.
 Dots = tuple[str, xr.DataArray, str, str]
 
@@ -62,6 +63,8 @@ class History:
         plot.on_event(Tap, tapped)
         plot.update(name=name, min_border_left=80)
         plot.toolbar.active_scroll = None
+        plot.legend.update(padding=1, margin=3, label_text_font_size="11px")
+        plot.yaxis.formatter = BasicTickFormatter(precision=2)
         return plain_look(plot)
 
 

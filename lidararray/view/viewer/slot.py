@@ -9,7 +9,7 @@ import xarray as xr
 from bokeh.layouts import row
 from bokeh.models import BasicTicker, ColumnDataSource, Range1d, Span
 
-from ..scales import doubtful, label, profile_limits, top_of
+from ..scales import doubtful, label, profile_limits, top_of, uncertainties
 from .figures import BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION, Window, log_ticks, plain_figure
 
 COLUMNS = ("z", "value", "doubtful", "low", "high", "far_low", "far_high", "other")
@@ -32,7 +32,7 @@ class Profile:
         self.plot = plot = plain_figure(name=name, y_range=heights, x_range=(1, 2), **tools, **options)
         self.source = ColumnDataSource({key: [] for key in COLUMNS}, name=f"{name} data")
         self._bands = ColumnDataSource({key: [] for key in ("z", "low", "high", "far_low", "far_high", "height")})
-        for low, high, colour in (("far_low", "far_high", "#dde2e8"), ("low", "high", "#a9cfe8")):
+        for low, high, colour in (("far_low", "far_high", "#d0d6de"), ("low", "high", "#96c4e3")):
             plot.hbar(y="z", left=low, right=high, height="height", source=self._bands, color=colour, line_color=None)
         plot.line("other", "z", source=self.source, color=other, line_width=1.3)
         plot.line("doubtful", "z", source=self.source, color=GREY, line_dash="dotted", line_width=1.3)
@@ -66,11 +66,7 @@ class Profile:
         title, _, unit = text.partition(" (")
         values, doubt = slot[name].values * factor, doubtful(slot, name)
         sure = np.where(doubt, np.nan, values)
-        random, systematic = (
-            slot[key].values * factor if key in slot else np.zeros(len(altitude))
-            for key in (f"{name}_uncertainty", f"{name}_systematic_uncertainty")
-        )
-        both = np.hypot(random, np.nan_to_num(systematic))
+        random, both = (band * factor for band in uncertainties(slot, name))
         bands = {"low": sure - random, "high": sure + random, "far_low": sure - both, "far_high": sure + both}
         if other is not None and name in other and "altitude" in other[name].dims:
             compared = np.where(doubtful(other, name), np.nan, other[name].values * factor)
@@ -136,8 +132,9 @@ class SlotPanels:
             for key, name in (("value", main), ("other", "extinction"))
             if f"{name}_resolution" in slot
         }
-        coarsest = max([100, *(np.nanmax(np.append(one, 0)) for one in lengths.values())])
-        profiles["resolution"].draw("Resolution", "m; extinction's in red", altitude, (0, 1.1 * coarsest), **lengths)
+        shown = altitude <= self.heights.end * 1e3
+        coarsest = max([100, *(np.nanmax(np.append(one[shown], 0)) for one in lengths.values())])
+        profiles["resolution"].draw("Resolution", "m (red: extinction)", altitude, (0, 1.1 * coarsest), **lengths)
         self.windows["reference"].place(*heights_of(slot, "reference"))
 
     def show_signal(self, signal: xr.Dataset | None, product: xr.Dataset, overlap: float | None) -> None:
