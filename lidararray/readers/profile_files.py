@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -93,7 +94,7 @@ def _earlinet(file: NetCdf, group: str) -> Iterator[Profile]:
     def cube(name: str) -> Array:
         return np.broadcast_to(values(file, group + name).set_dims(("wavelength", "time", grid.dims[-1])).values, shape)
 
-    cubes = {}
+    cubes: dict[str, Array] = {}
     for ours, theirs in EARLINET_NAMES.items():
         names = {ours: theirs, f"{ours}_uncertainty": f"error_{theirs}", f"{ours}_resolution": "vertical_resolution"}
         if file.has(group + theirs):
@@ -105,7 +106,7 @@ def _earlinet(file: NetCdf, group: str) -> Iterator[Profile]:
         cubes["cloud_flag"] = 1.0 * Cloud.CLOUD * (bits & 5 > 0) + Cloud.CIRRUS * (bits & 2 > 0)
     methods = np.broadcast_to(file.numbers("backscatter_evaluation_method", np.nan), len(wavelengths))
     altitude = cube("altitude") * (1000 if file.text("units", f"{group}altitude") == "km" else 1)
-    for w, t in np.ndindex(shape[:2]):
+    for w, t in product(range(shape[0]), range(shape[1])):
         present = [name for name in EARLINET_NAMES if name in cubes and np.isfinite(cubes[name][w, t]).any()]
         if present and np.isfinite(wavelengths[w]):
             quantities = {name: cubes[name][w, t] for name in cubes if name.startswith((*present, "cloud"))}

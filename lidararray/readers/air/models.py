@@ -49,8 +49,8 @@ def read_model(file: NetCdf, place: Place) -> list[AirProfile]:
     is_model = is_grid or file.has("sfc_pressure")
     source = AtmosphereSource.MODEL if is_model else AtmosphereSource.SOUNDING
     return [
-        AirProfile(None if stamp is None else int(stamp), *rows, source)
-        for stamp, *rows in zip(times, _altitude(file, height, z, p, place), p, t, strict=True)
+        AirProfile(None if stamp is None else int(stamp), metres, pascal, kelvin, source)
+        for stamp, metres, pascal, kelvin in zip(times, _altitude(file, height, z, p, place), p, t, strict=True)
         if stamp is None or np.isfinite(stamp)
     ]
 
@@ -83,7 +83,7 @@ def _check_depth(file: NetCdf, levels: Array, place: Place) -> None:
 
 def _grid_point(file: NetCdf, place: Place) -> dict[str, int]:
     """The grid point nearest to the station."""
-    point = {}
+    point: dict[str, int] = {}
     for quantity, wanted in (("latitude", place.latitude), ("longitude", place.longitude)):
         axis = _find(file, quantity, 1)
         if axis is None or len(file.variables[axis].dims) > 1:
