@@ -22,7 +22,8 @@ class Arrival(NamedTuple):
 
 
 def arrival(path: str, *, declared_dark: bool) -> Arrival:
-    directory, name = os.path.split(os.path.abspath(path))
+    """Of an absolute path."""
+    directory, name = os.path.split(path)
     try:
         stat = os.stat(path)
         size, stamp = stat.st_size, stat.st_mtime_ns
@@ -52,12 +53,13 @@ class Arrivals:
             marks = np.union1d(self._marks(directory), [file.mark for file in group])
             self._store.write(_key(directory), marks.astype("<i8").tobytes(), durable=True)
             for file in group if reasons else ():
-                reasons.pop(os.path.abspath(file.path), None)
-        reasons |= {os.path.abspath(path): reason for path, reason in refused.items()}
+                reasons.pop(file.path, None)
+        reasons |= refused
         self._store.update(REFUSED, to_json(reasons))
 
     def refused(self) -> dict[str, str]:
-        return dict(self._store.read_json(REFUSED) or {})
+        """Until the file is ingested or removed."""
+        return {path: why for path, why in (self._store.read_json(REFUSED) or {}).items() if os.path.lexists(path)}
 
     def _marks(self, directory: str) -> np.ndarray:
         return np.frombuffer(self._store.read(_key(directory)) or b"", "<i8")

@@ -99,6 +99,11 @@ class Folder:
             self.write(key, content, durable=durable)
 
     def delete(self, keys: Iterable[str]) -> None:
+        keys = list(keys)
+        if len(keys) > 1 and "s3" in self._fs.protocol:  # in one request, which minds no missing object
+            with self._naming(keys[0], "deleted"):
+                self._fs.rm([f"{self._path}/{key}" for key in keys])
+            return
         for key in keys:
             with self._naming(key, "deleted"), suppress(FileNotFoundError):
                 self._fs.rm_file(f"{self._path}/{key}")

@@ -1,5 +1,6 @@
 """`products.zarr`: one group a product, one chunk a day, so that each stored object has one writer."""
 
+import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
@@ -17,7 +18,7 @@ from ..variables.flags import MAX_LAYERS, SOURCES, Status
 from .arrays import METADATA, ArraySpec, check_format, members, read_groups, write_group, write_root
 from .folder import Folder
 from .ledger import Ledger
-from .raw import DAY_S
+from .raw import DAY_S, day_number
 
 LAYOUT_KEY = "lidararray_layout"
 TIME_AXES = {"time": ("time",), "time_bounds": ("time", "bounds")}
@@ -113,9 +114,8 @@ def write_day(group: Folder, layout: Layout, day: int, values: Day) -> None:
         spec = layout.spec(name, dims)
         if name != "status" and not (array.dtype.kind == "f" and np.isnan(array).all()):
             objects[f"{name}/{spec.key(index)}"] = spec.encode(array)
-    unwritten = set(group.names()) - {key.partition("/")[0] for key in objects} - {METADATA, "status", *TIME_AXES}
-    unwritten -= {"altitude", "source", "layer"}
-    group.delete(f"{name}/c.{index}{'.0' * rank}" for name in unwritten for rank in range(3) if name[0] != ".")
+    unwritten = _arrays_in(group) - {key.partition("/")[0] for key in objects} - {"status"}
+    group.delete(f"{name}/c.{index}{'.0' * rank}" for name in unwritten for rank in range(3))
     group.write_all(objects)
     if "status" in values:
         group.write(status_key, status.encode(values["status"][1]))
@@ -137,7 +137,13 @@ class StoredGroup(NamedTuple):
         arrays = {}
         for name, spec in specs.items():
             chunks = self.folder.read_all([f"{name}/{spec.key(day - self.layout.first_day)}" for day in days])
-            arrays[name] = (spec.dims, np.concatenate([spec.decode(one) if one else spec.blank() for one in chunks]))
+            try:
+                arrays[name] = (
+                    spec.dims,
+                    np.concatenate([spec.decode(one) if one else spec.blank() for one in chunks]),
+                )
+            except (RuntimeError, ValueError) as error:
+                raise ArchiveError(f"{self.folder.url}/{name} is damaged. Run `lidararray process --force`.") from error
         return self.layout.dataset(days, arrays, self.attrs)
 
 
@@ -180,6 +186,8 @@ class ProductStore:
         group = self.stored(name)
         dataset = xr.open_zarr(group.folder.url, chunks=group.layout.dask_chunks, consolidated=True, zarr_format=3)
         dataset.attrs = group.attrs
+        if "warning" in group.attrs:
+            warnings.warn(f"{group.folder.url}: {group.attrs['warning']}", stacklevel=3)
         return dataset
 
     def arrange(self, name: str, layout: Layout) -> None:
@@ -190,16 +198,16 @@ class ProductStore:
         group, attrs, variables = self.folder / name, self.attrs(name), self.variables(name)
         fresh_from = 0
         if old is None or old.grid != layout.grid:
-            for day in list(self.ledger.days):
-                self.ledger.put(day, name, None)
-            self.ledger.flush()
+            self._forget(name, keep=())
             self._hide(name)
             self.folder.delete_tree(name)
             attrs, variables = {}, {}
         elif old.first_day != layout.first_day or old.days > layout.days:
             # Hidden while its chunks are renumbered: killed meanwhile, it is made anew and never read at wrong dates.
+            self._forget(name, keep=range(layout.first_day, layout.first_day + layout.days))
             self._hide(name)
-            for array in (*variables, *TIME_AXES):
+            # Also the arrays that a killed run wrote and never declared.
+            for array in _arrays_in(group) | TIME_AXES.keys():
                 _renumber(group / array, old.first_day - layout.first_day, 0 if array in TIME_AXES else layout.days)
         else:
             fresh_from = old.days
@@ -224,6 +232,12 @@ class ProductStore:
         """Bring the consolidated metadata, which plain readers go by, up to date."""
         write_root(self.folder, self.groups)
 
+    def _forget(self, name: str, keep: Collection[int]) -> None:
+        for day in list(self.ledger.days):
+            if day_number(day) not in keep:
+                self.ledger.put(day, name, None)
+        self.ledger.flush()
+
     def _hide(self, name: str) -> None:
         if group := self.groups.pop(name, None):
             self.publish()
@@ -240,6 +254,11 @@ class ProductStore:
             elif name in self.groups and axis in members(self.groups[name]):
                 self.folder.delete_tree(f"{name}/{axis}")
         self.groups[name] = write_group(self.folder / name, {**attrs, LAYOUT_KEY: asdict(layout)}, arrays, durable=True)
+
+
+def _arrays_in(group: Folder) -> set[str]:
+    """Those with a chunk a day."""
+    return {name for name in group.names() if name[0] != "."} - {METADATA, "altitude", "source", "layer", *TIME_AXES}
 
 
 def _renumber(array: Folder, shift: int, days: int) -> None:

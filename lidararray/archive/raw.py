@@ -18,8 +18,9 @@ from ..errors import ArchiveError
 from ..variables.flags import Measurement
 from .arrays import check_format, read_groups, write_root
 from .folder import Folder
-from .ledger import Ledger
-from .setups import Setup
+from .ledger import LEDGER, Ledger
+from .lock import was_interrupted
+from .setups import BLOCKS_KEY, Setup
 
 RAW = "raw.zarr"
 DAY_S = 86_400
@@ -77,6 +78,17 @@ class RawStore:
             raise ArchiveError(f"{self.folder.url}/{lost[0]} is missing. Restore it, or delete {RAW} and ingest anew.")
         return {key: Setup.stored(self.folder / key, self.groups[key]) for key in keys}
 
+    def check_ledger(self) -> None:
+        """Before a write: blocks that a lost ledger no longer names would be taken for free."""
+        if was_interrupted(self.folder):
+            return
+        for key, group in self.groups.items():
+            if len(self.used_blocks(key)) != group["attributes"][BLOCKS_KEY]:
+                raise ArchiveError(
+                    f"{self.folder.url}/{LEDGER} does not name the profiles that {key} holds. "
+                    "If the archive was copied, copy it again with its hidden folders."
+                )
+
     def setup_like(self, key: str, raw: xr.Dataset) -> Setup:
         if key not in self.setups:
             self.folder.delete_tree(key)
@@ -118,7 +130,7 @@ class RawStore:
     def describe(self, keys: Iterable[str]) -> None:
         """Make the Zarr metadata of these set-ups cover what the ledger names, or is about to."""
         for key in keys:
-            self.groups[key] = self.setups[key].describe(max(self.used_blocks(key), default=-1) + 1)
+            self.groups[key] = self.setups[key].describe(self.used_blocks(key))
         write_root(self.folder, self.groups, durable=True)
 
     def sweep(self) -> None:

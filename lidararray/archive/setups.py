@@ -1,6 +1,6 @@
 """One group of `raw.zarr`: the profiles of one set-up of channels and bins, in blocks that are never changed."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +16,7 @@ from .folder import Folder
 from .shards import ShardedSpec
 
 PROFILE = "profile"
+BLOCKS_KEY = "lidararray_blocks"
 ROWS_A_BLOCK = 60
 BYTES_A_BLOCK = 64 << 20
 Arrays = dict[str, NDArray[Any]]
@@ -61,15 +62,16 @@ class Setup:
                     spec.dims, values.astype(str) if values.dtype == object else values.copy()
                 )
                 constants[name].attrs = dict(spec.attrs)
-        attrs = {key: value for key, value in metadata["attributes"].items() if key != "coordinates"}
+        attrs = {key: value for key, value in metadata["attributes"].items() if key not in ("coordinates", BLOCKS_KEY)}
         return cls(folder, xr.Dataset(coords=constants, attrs=attrs), specs)
 
     @property
     def rows(self) -> int:
         return self.specs["time"].rows
 
-    def describe(self, blocks: int) -> dict[str, Any]:
-        """Write the metadata, for arrays of this many blocks."""
+    def describe(self, used: Collection[int]) -> dict[str, Any]:
+        """Write the metadata, for arrays that hold these blocks."""
+        blocks = max(used, default=-1) + 1
         arrays = {name: spec.resized(blocks * self.rows).metadata() for name, spec in self.specs.items()}
         is_new = self.folder.read(METADATA) is None
         for name, variable in self.constants.variables.items():
@@ -78,7 +80,8 @@ class Setup:
             if is_new:
                 self.folder.write(f"{name}/{spec.key(0)}", spec.encode(variable.values), durable=True)
         coordinates = " ".join(["time", *sorted(str(name) for name in self.constants.coords if name != "channel")])
-        return write_group(self.folder, self.constants.attrs | {"coordinates": coordinates}, arrays, durable=True)
+        attrs = self.constants.attrs | {"coordinates": coordinates, BLOCKS_KEY: len(used)}
+        return write_group(self.folder, attrs, arrays, durable=True)
 
     def write_block(self, block: int, arrays: Arrays) -> None:
         objects = {f"{name}/{spec.key(block)}": spec.encode(arrays[name]) for name, spec in self.specs.items()}

@@ -1,7 +1,7 @@
 """The client's side of `process`: what the ledger and the groups' metadata say, always after the data."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 from typing import Any
 
@@ -18,7 +18,7 @@ from .job import Made
 from .plan import Plan, Stamp
 from .selection import Due
 
-MIXED = "Some days are due or were made with other settings. `lidararray status` lists them."
+MIXED = "Some stored days are out of date, and may have other settings. `lidararray process` makes them anew."
 
 
 class Bookkeeper:
@@ -75,21 +75,25 @@ class Bookkeeper:
     def commit(self) -> None:
         self._claim.check()
         if self._undeclared:
-            self.declare(self._undeclared, settled=())
+            self.declare(self._undeclared, settled=None)
             self._undeclared = set()
         self._ledger.flush()
 
-    def declare(self, names: Iterable[str], settled: Iterable[str]) -> None:
-        """Derive each group's variables and attributes from its records alone, whatever the order of the runs."""
+    def declare(self, names: Iterable[str], settled: Collection[str] | None) -> None:
+        """Derive each group's variables and attributes from its records alone, whatever the order of the runs.
+
+        `settled` is None while workers write: no variable is dropped then, since a day not yet reported may have it.
+        """
         for name in sorted(set(names) & self._plan.layouts.keys()):
             records = {day: found[name] for day, found in sorted(self._ledger.days.items()) if name in found}
             schemas = dict.fromkeys(record["schema"] for record in records.values() if record.get("schema"))
             variables: dict[str, tuple[str, ...]] = {"status": ("time",)}
+            variables |= self._store.variables(name) if settled is None else {}
             attrs: dict[str, Any] = {}
             for schema in filter(None, map(self._ledger.shared, schemas)):
                 variables |= {key: tuple(dims) for key, dims in schema["variables"].items()}
                 attrs = schema["attrs"] | attrs
-            attrs |= self._attrs(name, records) | ({} if name in settled else {"warning": MIXED})
+            attrs |= self._attrs(name, records) | ({} if name in (settled or ()) else {"warning": MIXED})
             self._store.declare(name, attrs, variables)
         self._store.publish()
 

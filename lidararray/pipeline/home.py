@@ -36,6 +36,7 @@ class Home:
 
     def with_raw(self) -> "Home":
         if not self.raw.setups:
+            self.raw.check_ledger()
             raise ArchiveError(f"{self.root.url} holds no raw data. Add some with: lidararray ingest ARCHIVE RAW...")
         return self
 

@@ -26,13 +26,17 @@ def counted(number: int, noun: str) -> str:
     return f"{number} {noun}{'s' * (number != 1)}"
 
 
+def has_killed_workers(result: object) -> bool:
+    return type(result).__name__ == "KilledWorker"  # by name, since `distributed` is slow to import
+
+
 def cause(error: BaseException) -> str:
     """One line for the user. With LIDARARRAY_DEBUG set, the traceback."""
     if os.environ.get("LIDARARRAY_DEBUG"):
         return "".join(traceback.format_exception(error))
     if isinstance(error, LidarArrayError):
         return str(error)
-    if type(error).__name__ == "KilledWorker":
+    if has_killed_workers(error):
         return "each worker that took it died. Look at the workers' memory limit and logs."
     return f"unexpected {type(error).__name__}: {error}. Set LIDARARRAY_DEBUG=1 to see where."
 

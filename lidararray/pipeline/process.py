@@ -67,18 +67,21 @@ def process_on(
     if not days:
         span = f"{day_name(min(plan.days))} to {day_name(max(plan.days))}"
         raise InputError(f"{home.root.url} has no data between start and end. Its days run from {span}.")
+    _check_grid(plan, ranges)
     outcome = Outcome()
     for problem in plan.problems():
         # A pattern may wait for its first file; a file that cannot be used has failed.
-        pool.display.say(problem) if problem.startswith(
-            ("atmosphere.files", "photometer.files")
-        ) else pool.display.fail(outcome, problem)
+        if problem.startswith(("atmosphere.files", "photometer.files")):
+            pool.display.say(problem)
+        else:
+            pool.display.fail(outcome, problem)
 
     run = _Run(pool, outcome, force)
     if force or _needs_writing(plan, ranges):
         with writing(home.root, "process") as claim:
             if not home.is_current():
                 plan = Plan(Home(archive, variant))
+            plan.home.raw.check_ledger()
             with unfinished(plan.home.products.folder, plan.home.products.folder.sweep):
                 run.passes(plan, select(plan, names, first, last), claim)
                 plan.home.write_catalog()
@@ -89,16 +92,20 @@ def process_on(
     return pool.display.conclude(outcome, f"Processed {counted(outcome.done, 'day')}, {outcome.unchanged} not due")
 
 
-def _needs_writing(plan: Plan, ranges: Ranges) -> bool:
-    store, site = plan.home.products, plan.station.base.station
-    stored = [name for name in ranges if name in plan.layouts]
-    for name in stored:
+def _check_grid(plan: Plan, ranges: Ranges) -> None:
+    store = plan.home.products
+    for name in ranges.keys() & plan.layouts.keys():
         old, (first, last) = store.layout(name), ranges[name]
         if old and old.grid != plan.layouts[name].grid and (first > min(plan.days) or last < max(plan.days)):
             raise InputError(
                 f"The grid has changed, so all of {name} must be made anew. Leave out start and end, "
                 "or try the new grid in a variant."
             )
+
+
+def _needs_writing(plan: Plan, ranges: Ranges) -> bool:
+    store, site = plan.home.products, plan.station.base.station
+    stored = [name for name in ranges if name in plan.layouts]
     return (
         was_interrupted(store.folder)
         or CATALOG not in plan.home.root.names()
@@ -136,7 +143,7 @@ class _Run:
         unsettled: set[str] = set()
         if self.failed or not whole:
             left = find_due(plan, dict.fromkeys(stored, day_range(None, None)))
-            unsettled = {name for stamps in left.days.values() for name in stamps}
+            unsettled = {name for day, stamps in left.days.items() for name in stamps if plan.record(day, name)}
         keeper.declare(stored, settled=set(stored) - unsettled)
 
     def _days(self, plan: Plan, due: Due, keeper: Bookkeeper, claim: Claim, title: str) -> None:

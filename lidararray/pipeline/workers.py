@@ -13,7 +13,7 @@ import cloudpickle
 
 from .. import __version__
 from ..errors import ArchiveError, InputError
-from .outcome import Display
+from .outcome import Display, has_killed_workers
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -49,7 +49,15 @@ class Workers(ExitStack):
         client = self._connect() if first else None
         remaining = chain(first, remaining)
         if client is not None:
-            yield from _distribute(client, function, remaining)
+            # Dask blames a worker's death on every task that waited there, so each gets a try of its own.
+            suspects = []
+            for task, outcome in _distribute(client, function, remaining):
+                if has_killed_workers(outcome):
+                    suspects.append(task)
+                else:
+                    yield task, outcome
+            for task in suspects:
+                yield from _distribute(client, function, iter([task]))
             return
         for task in remaining:
             try:

@@ -7,11 +7,14 @@ import sys
 import threading
 import time
 
+import dask
 import distributed
 import psutil
 import pytest
 
 import lidararray
+from lidararray.pipeline.outcome import cause
+from lidararray.pipeline.workers import Workers
 from tests import archives
 
 
@@ -29,9 +32,10 @@ def wait_for(condition):
         time.sleep(0.005)
 
 
-def test_a_scheduler_by_its_address(cluster, small_station, small_start, capsys):
+def test_a_scheduler_by_its_address(cluster, small_station, small_start, capsys, monkeypatch):
     options = {"scheduler": cluster.scheduler_address, "progress": True, "report": False}
-    assert not lidararray.run(small_start, small_station.raw, **options).failures
+    monkeypatch.chdir(small_station.raw.parent)  # which is not the workers' directory
+    assert not lidararray.run(small_start, small_station.raw.name, **options).failures
     assert f"Dashboard: {cluster.dashboard_link}" in capsys.readouterr().err
     archives.assert_same(small_start, small_station.contents)
 
@@ -56,6 +60,18 @@ def test_the_active_client_serves_and_a_dead_worker_costs_nothing(cluster, small
         assert lazy.signal("355")["signal"].notnull().any("altitude").sum().compute() == 6
         assert lazy.raw()["shots"].sum().compute() == lidararray.read(small_station.raw)["shots"].sum()
     archives.assert_same(small_start, small_station.contents)
+
+
+def test_a_task_that_kills_its_workers_takes_no_other_along():
+    options = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        distributed.LocalCluster(**options) as local,
+        Workers(scheduler=local.scheduler_address) as pool,
+    ):
+        results = dict(pool.map(lambda code: time.sleep(0.3) or (code and os._exit(code)), [1, 0]))
+    assert results[0] == 0
+    assert "each worker that took it died" in cause(results[1])
 
 
 def test_the_command_killed_with_its_cluster_at_work(small_station, small_start):

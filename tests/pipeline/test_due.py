@@ -178,7 +178,8 @@ def test_a_part_made_with_other_settings_is_owned_up_to(small_copy):
     append(small_copy, "[[periods]]\nstart = 2000-01-01\nproducts.klett_355.lidar_ratio_sr = 30")
     update(small_copy, start="2020-03-02", end="2020-03-02")
     assert due(small_copy)["klett_355"] == ["2020-03-01", "2020-03-04"]
-    assert "other settings" in product(small_copy).attrs["warning"]
+    with pytest.warns(UserWarning, match="out of date"):
+        assert "other settings" in product(small_copy).attrs["warning"]
     update(small_copy)
     assert "warning" not in product(small_copy).attrs
 
@@ -186,9 +187,20 @@ def test_a_part_made_with_other_settings_is_owned_up_to(small_copy):
 def test_another_grid_is_made_whole_or_not_at_all(small_copy):
     edit(small_copy, "step_m = 120", "step_m = 150")
     with pytest.raises(lidararray.LidarArrayError, match="grid has changed"):
-        lidararray.process(small_copy, start="2020-03-02")
+        lidararray.process(small_copy, start="2020-03-02", force=True)
     assert update(small_copy).done == 3
     assert product(small_copy).sizes["altitude"] == 80
+
+
+def test_a_variable_that_moves_to_another_day_is_kept(small_copy, monkeypatch):
+    monkeypatch.setattr("lidararray.pipeline.process.COMMIT_S", -1)
+    as_raman = 'products.klett_355 = {method = "raman", raman = "387"}'
+    append(small_copy, period("2020-03-01T00:00", "2020-03-01T23:00", as_raman))
+    update(small_copy, products="klett_355")
+    edit(small_copy, "2020-03-01T", "2020-03-04T")
+    update(small_copy, products="klett_355")
+    has_it = product(small_copy)["lidar_ratio_uncertainty"].notnull().any("altitude")
+    assert has_it.values.tolist() == [False] * 4 + [True] * 2
 
 
 def test_a_deleted_group_is_made_again(small_station, small_copy):
@@ -205,9 +217,9 @@ def test_a_new_estimate_makes_due_only_the_days_whose_calibration_moved(small_co
     assert update(small_copy, tmp_path / "far").done == 1
     archives.simulation(["2020-03-03T01:00"]).write_raw(tmp_path / "near")
     assert update(small_copy, tmp_path / "near").done > 1
-    found = archives.contents(small_copy)["attenuated"]
-    update(small_copy, force=True)
-    xr.testing.assert_identical(archives.contents(small_copy)["attenuated"], found)
+    found = lidararray.open_archive(small_copy).product("attenuated").sel(time=slice("2020-03-04")).compute()
+    update(small_copy, force=True, end="2020-03-04")
+    xr.testing.assert_identical(lidararray.open_archive(small_copy).product("attenuated").sel(time=found.time), found)
 
 
 def test_products_record_their_settings_inputs_and_software(small_station):

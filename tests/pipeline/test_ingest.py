@@ -123,9 +123,21 @@ def test_a_damaged_shard_fails_its_day_alone(small_copy):
     assert f"{shard} is missing or damaged" in failure
     assert outcome.done == 2
     assert archives.due(small_copy)["klett_355"] == ["2020-03-02"]
-    failed = lidararray.open_archive(small_copy).product("klett_355").sel(time="2020-03-02")
+    with pytest.warns(UserWarning, match="out of date"):
+        failed = lidararray.open_archive(small_copy).product("klett_355").sel(time="2020-03-02")
     assert (failed["status"] == 2).all()
     assert failed["backscatter"].isnull().all()
+
+
+@pytest.mark.parametrize("lost", [".ledger", ".ledger/2020-03.json"])
+def test_a_copy_without_its_ledger_is_refused_and_keeps_its_profiles(small_copy, tmp_path, lost):
+    shutil.move(small_copy / "raw.zarr" / lost, tmp_path / "lost")
+    before = files_of(small_copy)
+    archives.simulation(["2020-04-01T01:00"], minutes=5).write_raw(tmp_path / "new")
+    for action in (lambda: lidararray.ingest(small_copy, tmp_path / "new"), lambda: lidararray.process(small_copy)):
+        with pytest.raises(lidararray.LidarArrayError, match="copy it again with its hidden folders"):
+            action()
+    assert files_of(small_copy) == before
 
 
 def test_an_open_dataset_never_shows_the_profiles_of_a_later_ingest(small_station, tmp_path):

@@ -19,7 +19,10 @@ from lidararray.variables.flags import Status
 from tests import archives
 from tests.pipeline import victims
 
-pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL and resource limits")
+pytestmark = [
+    pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL and resource limits"),
+    pytest.mark.filterwarnings("ignore:.*stored days are out of date"),
+]
 
 
 @pytest.fixture(scope="module")
@@ -94,6 +97,17 @@ def test_kills_while_late_and_earlier_files_are_merged(children, small_station, 
         assert_nothing_looks_done_that_is_not(archive, before, small_station.contents)
         archives.update(archive, small_station.raw)
         archives.assert_same(archive, small_station.contents)
+
+
+def test_earlier_days_after_a_kill_leave_no_profile_at_a_wrong_date(children, small_station, small_start, tmp_path):
+    last_day = sorted(small_station.raw.iterdir())[-1]
+    lidararray.ingest(small_start, last_day)
+    moment = count_changes(children, small_start, last_day, tmp_path) // 2
+    assert in_child(children, victims.run, small_start, last_day, moment) == -signal.SIGKILL
+    archives.simulation(["2020-02-27T01:00"]).write_raw(tmp_path / "earlier")
+    archives.update(small_start, tmp_path / "earlier")
+    product = lidararray.open_archive(small_start).product("klett_355")
+    assert product["backscatter"].where(product["status"] != Status.GOOD).isnull().all()
 
 
 def test_going_back_to_the_old_settings_after_a_kill_redoes_the_overwritten_days(

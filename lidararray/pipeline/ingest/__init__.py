@@ -54,14 +54,16 @@ def ingest_on(pool: Workers, archive: Location, raw: Paths | xr.Dataset, dark: P
     home = Home(archive)
     home.check_formats()
     given = readers.conform(raw) if isinstance(raw, xr.Dataset) else None
-    declared = {os.path.abspath(path): path for path in (raw_files(home, dark) if dark else [])}
-    named = {os.path.abspath(path): path for path in ([] if given is not None else raw_files(home, raw))}
-    files = [arrival(path, declared_dark=key in declared) for key, path in (named | declared).items()]
+    # Absolute, since workers may have another working directory.
+    declared = dict.fromkeys(map(os.path.abspath, raw_files(home, dark) if dark else ()), True)
+    named = dict.fromkeys(map(os.path.abspath, raw_files(home, raw) if given is None else ()), False)
+    files = [arrival(path, declared_dark=is_dark) for path, is_dark in (named | declared).items()]
     unseen = Arrivals(home.raw.folder).unseen(files)
     outcome = Outcome(unchanged=len(files) - len(unseen))
     if unseen or given is not None or was_interrupted(home.raw.folder):
         with writing(home.root, "ingest") as claim:
             home = Home(archive)
+            home.raw.check_ledger()
             with unfinished(home.raw.folder, home.raw.sweep), pool.display.bar("Ingest", len(unseen)) as advance:
                 run = _Run(home.raw, claim, pool, outcome)
                 if given is not None:
