@@ -20,8 +20,8 @@ def draws(tmp_path_factory):
 def test_two_hundred_draws_from_raw_files(draws, key):
     product, truth = draws[0][key], draws[1]
     assert int((product.status == 0).sum()) == 200
-    # 68.3 % of a normal variable lie within 1σ. The guided estimator's own profiles have their own test.
-    for name in ("backscatter", "extinction", "lidar_ratio")[: 3 if key.endswith("weighted") else 1]:
+    # 68.3 % of a normal variable lie within 1σ.
+    for name in ("backscatter", "extinction", "lidar_ratio")[: 3 if "extinction_estimator" in product else 1]:
         assert 0.63 < random_uncertainty.coverage(product, truth, name) < 0.73
     assert abs(random_uncertainty.bias(product, truth, "backscatter")) < 0.03
     assert abs(random_uncertainty.bias(product, truth, "extinction")) < 0.05
