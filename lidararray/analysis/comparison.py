@@ -82,6 +82,8 @@ def compare(
     reference = at_wavelength(as_profiles(reference, "reference"), wavelength, "reference")
     names = _shared(product, reference, variables)
     ground = float(product.attrs.get("station_altitude", 0.0))
+    if layers and "altitude" in product.dims:
+        _check_reach(checked_layers(layers), product.altitude.values)
     layers = checked_layers(
         layers or {name: (ground + low, ground + high) for name, (low, high) in ELDA_LAYERS.items()}
     )
@@ -133,6 +135,15 @@ def compare(
     attrs |= {"independent_unit": "day" if by_day else "profile", "same_resolution": int(smooth)}
     attrs |= {"start": str(matches.time[0].astype("M8[m]")), "end": str(matches.time[-1].astype("M8[m]"))}
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **nodes})
+
+
+def _check_reach(layers: Layers, altitudes: Values) -> None:
+    if not membership(altitudes, layers).any():
+        listing = ", ".join(f"{name}={bottom:g}:{top:g}" for name, (bottom, top) in layers.items())
+        raise InputError(
+            f"No cell lies in {listing}. Give layers in metres above sea level: "
+            f"the product reaches from {altitudes[0]:g} to {altitudes[-1]:g}."
+        )
 
 
 def _shared(product: xr.Dataset, reference: xr.Dataset, variables: Sequence[str] | None) -> list[str]:

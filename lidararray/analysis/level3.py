@@ -22,6 +22,8 @@ EDGES = np.arange(100.0, 12_101.0, 200.0)
 # The share of such a layer that a profile must fill.
 COVERAGE = 0.5
 CELLS_A_BLOCK = 40_000
+# The lidar ratio of these methods is their input, and its statistics would pass for a finding.
+ASSUME_LIDAR_RATIO = ("klett", "iterative", "layered")
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,8 @@ def aggregate(
         raise InputError(
             f"The product holds none of the usual quantities. Name one of: {', '.join(map(str, product))}."
         )
+    if not variables and product.attrs.get("method") in ASSUME_LIDAR_RATIO:
+        names = [name for name in names if name != "lidar_ratio"] or names
     origins = [Source(product, names, needed(product, names))]
     if clouds is not None and set(occurrence.CLOUD_INPUTS) <= set(clouds):
         origins.append(

@@ -49,6 +49,9 @@ def score_table(scores: xr.DataTree, *, split: bool = False) -> str:
     lines = [f"{names}: {attrs['pairs']} matched profiles, {attrs['start']} to {attrs['end']} UTC"]
     for name, node in scores.children.items():
         layers = node["layers"].to_dataset()
+        if not layers["count"].any():
+            lines += ["", f"{name}: no usable value on both sides"]
+            continue
         unit, factor = shown_unit(layers.mean_deviation)
         groups = [("all", "all")]
         if split:

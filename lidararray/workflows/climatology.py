@@ -12,7 +12,7 @@ from ..archive.folder import Location
 from ..errors import InputError, choices
 from ..pipeline.opened import Archive
 from ..retrieve import optical_depth
-from .profiles import Moment, between, is_archive, open_profiles, stored_group, stored_groups
+from .profiles import Moment, between, chosen_days, is_archive, open_profiles, stored_group, stored_groups
 from .results import result_path, write_result
 
 PROFILES_A_CHUNK = 500
@@ -60,7 +60,7 @@ def climatology(
         wavelength = float(number[0]) if number else None
         profiles = open_profiles(archive, product, wavelength, station=station)
         profiles = _with_optical_depth(at_wavelength(profiles, wavelength, "source"))
-    tree = aggregate(between(profiles, start, end), variables=variables, daylight=daylight, **scene)
+    tree = aggregate(chosen_days(profiles, start, end), variables=variables, daylight=daylight, **scene)
     tree.attrs["problems"] = list(profiles.attrs.get("problems", ()))
     if path is not None:
         from ..view.statistics import climatology_figures

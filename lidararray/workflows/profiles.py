@@ -59,6 +59,17 @@ def between(dataset: xr.Dataset, start: Moment, end: Moment) -> xr.Dataset:
     return dataset.isel(time=np.flatnonzero((days >= first) & (days <= last)))
 
 
+def chosen_days(product: xr.Dataset, start: Moment, end: Moment) -> xr.Dataset:
+    """As `between`, but something must be left."""
+    part = between(product, start, end)
+    if product.sizes.get("time") and not part.sizes["time"]:
+        days = product.time.values.astype("datetime64[D]")
+        raise InputError(
+            f"The product has no slot between start and end. Its days run from {days.min()} to {days.max()}."
+        )
+    return part
+
+
 def open_profiles(
     path: Location, group: str | None, wavelength: float | None, *, station: str | None = None
 ) -> xr.Dataset:

@@ -12,7 +12,7 @@ from ..archive.folder import Folder, Location
 from ..archive.products import variants
 from ..errors import InputError, choices
 from ..pipeline.opened import Archive
-from .profiles import Moment, between, is_archive, open_profiles, stored_group, stored_groups
+from .profiles import Moment, chosen_days, is_archive, open_profiles, stored_group, stored_groups
 from .results import result_path, write_result
 
 
@@ -52,7 +52,7 @@ def validate(
     if not isinstance(theirs, xr.Dataset):
         theirs = _reference(archive, variant, theirs, reference_product or product, ours.attrs.get("wavelength"))
     scores = compare(
-        between(ours, start, end),
+        chosen_days(ours, start, end),
         theirs,
         layers=layers,
         variables=variables,

@@ -131,3 +131,16 @@ def test_records_without_information_still_give_a_valid_file(detection, bins, va
     for profiles in (1, 3):
         raw = made_raw(np.full((profiles, 2, bins), value, float), shots=shots, detection=detection)
         assert proposed(raw).products
+
+
+def test_files_of_several_sites_are_pointed_out():
+    here, there = (simulation(line, minutes=4).raw() for line in ("355", "532"))
+    text = propose([here.assign_attrs(site="Hillside"), there.assign_attrs(site="Seaside")])
+    assert "# CHECK: other files name the site Seaside." in text
+    assert "other files" not in propose([here.assign_attrs(site="Hillside"), there.assign_attrs(site="Hillside")])
+
+
+def test_a_clipped_peak_does_not_pass_for_full_overlap_at_the_lidar(data):
+    # BT0, at 1064 nm, stands at the converter's limit up to bin 24: with a lag of 9 bins of 7.5 m, to 120 m.
+    raw = readers.read(sorted((data / "real/licel_pilar_20241002_day_depol/signals").iterdir())[:6]).load()
+    assert 120 <= proposed(raw).signals["1064"].full_overlap_m <= 400

@@ -5,6 +5,7 @@ from typer.testing import CliRunner
 
 import lidararray
 from lidararray.cli import app
+from lidararray.errors import InputError
 from lidararray.simulate import Lidar, Seasons, Session, Simulation, Weather, boundary_layer, cirrus, dust
 from lidararray.station.site import Grid
 
@@ -54,6 +55,10 @@ def test_the_command_shows_depolarisation_layers_and_clouds_of_an_archive(tmp_pa
     ]
     normal = xr.open_zarr(out).sel(statistic="mean").compute()
     assert normal.optical_depth == pytest.approx(0.31, rel=0.03)
+    assert "lidar_ratio" not in normal  # Klett assumed it
+    assert "lidar_ratio" in lidararray.climatology(archive, "klett_532", variables=["lidar_ratio"])
+    with pytest.raises(InputError, match="days run from 2024-06-30 to 2024-07-01"):
+        lidararray.climatology(archive, "klett_532", end="2023")
     assert normal.particle_depolarization.sel(altitude=3800) == pytest.approx(0.30, abs=0.01)
     assert normal.boundary_layer_top == pytest.approx(1840, abs=120)
     assert normal.layer_occurrence.sel(altitude=[1000, 2400, 3800]).values.tolist() == [1, 0, 1]

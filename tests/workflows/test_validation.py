@@ -9,6 +9,7 @@ import xarray as xr
 from typer.testing import CliRunner
 
 import lidararray
+from lidararray.analysis.tables import score_table
 from lidararray.cli import app
 from lidararray.errors import LidarArrayError
 from lidararray.readers.profiles import read_profiles
@@ -126,7 +127,8 @@ def test_a_damaged_reference_file_is_named_and_the_rest_is_scored(archive, tmp_p
         (("klett_532", "lwo"), {}, 'Did you mean "low"'),
         (("klett_532", "twin"), {"variant": "high"}, 'no variant "high"'),
         (("klett_532", "station.toml"), {}, "neither profiles nor"),
-        (("klett_532", "twin"), {"start": "2030"}, "no slot with a result"),
+        (("klett_532", "twin"), {"start": "2030"}, "days run from 2024-06-30 to 2024-07-01"),
+        (("klett_532", "twin"), {"layers": {"pbl": (1, 3)}}, "No cell lies in pbl=1:3. Give layers in metres"),
         (("klett_532", "twin"), {"variables": ["backscater"]}, 'Did you mean "backscatter"'),
         (("klett_532", "twin"), {"out": "scores.csv"}, "ends in .nc or .zarr"),
     ],
@@ -139,3 +141,9 @@ def test_mistakes_are_named(archive, arguments, options, message):
 def test_only_an_earlier_result_is_replaced(archive):
     with pytest.raises(LidarArrayError, match="is no earlier validation"):
         lidararray.validate(archive, "klett_532", "twin", out=archive / "products.zarr")
+
+
+def test_a_variable_without_values_gets_a_line_and_no_empty_table(archive):
+    ours = lidararray.open_archive(archive).product("klett_532")[["backscatter", "extinction", "status"]].compute()
+    table = score_table(lidararray.validate(ours, reference=ours.assign(extinction=ours.extinction * np.nan)))
+    assert table.endswith("\n\nextinction: no usable value on both sides")

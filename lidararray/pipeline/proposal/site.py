@@ -21,12 +21,17 @@ def _stated(setups: list[xr.Dataset], name: str, low: float, high: float) -> flo
     return next((round(value, 4) for value in values if low <= value <= high), None)
 
 
+def _sites(setups: list[xr.Dataset]) -> list[str]:
+    texts = (str(raw.attrs.get("site", "")).strip(" _\0") for raw in setups)
+    return list(dict.fromkeys("".join(filter(str.isprintable, text)) for text in texts if text))
+
+
 def station_table(setups: list[xr.Dataset]) -> Table:
-    site = next((text for raw in setups if (text := str(raw.attrs.get("site", "")).strip(" _\0"))), "")
-    site = "".join(character for character in site if character.isprintable())
+    site, *others = _sites(setups) or [""]
     code = next((str(raw.attrs["station_id"]) for raw in setups if raw.attrs.get("station_id")), site)
     code = re.sub(r"[^a-z0-9]", "", unicodedata.normalize("NFKD", code).lower())[:3]
-    table = Table(("station",))
+    mixed = f"CHECK: other files name the site {', '.join(others)}. An archive is for one lidar at one place."
+    table = Table(("station",), mixed if others else "")
     table.set("name", site or "Unnamed station", "" if site else "CHECK: the files name no site")
     table.set("id", code or "lid", "a short code, for file names and catalogs")
 

@@ -60,7 +60,9 @@ def survey(raw: xr.Dataset, settings: Settings, name: str, *, nitrogen: bool) ->
     # Fog and low cloud move the peak, and dim what lies beyond it.
     judged = near if (near > CLEAR).any() else low / 3
     clearest = np.flatnonzero((judged >= np.median(judged)) & (judged > CLEAR))
-    peaks = [first_peak(signal[run], ranges) for run in clearest]
+    # Where the peak is clipped, nothing is known of the overlap below the first cell that is not.
+    seen = np.isfinite(signal).argmax(axis=1)
+    peaks = [max(first_peak(signal[run], ranges), ranges[seen[run]] if seen[run] else 0.0) for run in clearest]
     if nitrogen:
         wavelength, station = binned.wavelengths[name], settings.station.altitude_m
         clean = molecular_shape(ranges, binned.cosine, station, wavelength, None)[0] * ranges**2
