@@ -22,6 +22,8 @@ from .rows import rows
 # Above the window the solution ends where it has magnified the calibration's error a hundredfold.
 LEAST_DENOMINATOR = 0.01
 MAX_ITERATIONS, CONVERGED = 200, 1e-5
+# The lidar ratios (sr) that clouds have, from droplets to ice, and the error of a cloud's slant depth that is borne.
+CLOUD_LIDAR_RATIOS, CLOUD_DEPTH_ERROR = (15.0, 35.0), 0.01
 
 
 class Column(NamedTuple):
@@ -191,6 +193,17 @@ def propagate(solution: Solution, sigma: Floats, column: Column, window: Window)
     d = solution.denominator
     noise = Noise(np.where(known, variance, np.nan) / d**2, -total * spread / d, own * variance / (spread * d))
     return noise, spread / d
+
+
+def under_misjudged_cloud(particles: Floats, cloud: Booleans, column: Column, window: Window) -> Booleans:
+    """The cells that the solution reached downwards through cloud, with a lidar ratio that no cloud has.
+
+    The error of the cloud's optical depth returns twice, as a share of the total backscatter, in the air beneath.
+    """
+    crossed = cloud & (np.arange(particles.shape[-1]) < window.stop)
+    excess = np.abs(column.lidar_ratio - np.clip(column.lidar_ratio, *CLOUD_LIDAR_RATIOS))
+    error = np.nan_to_num(crossed * excess * particles * column.path)
+    return np.logical_or.accumulate(np.cumsum(error[..., ::-1], -1) > CLOUD_DEPTH_ERROR, -1)[..., ::-1]
 
 
 def iterate(signal: Floats, column: Column, window: Window, trusted: Booleans) -> Floats:

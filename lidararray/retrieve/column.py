@@ -12,7 +12,7 @@ from .options import check_number
 PRODUCT = [
     *(name + suffix for name in ("extinction", "backscatter") for suffix in ("", "_uncertainty", "_resolution")),
     *("extinction_systematic_terms", "backscatter_systematic_terms"),
-    *("quality_flag", "cloud_flag", "reference_bottom", "reference_top", "status"),
+    *("quality_flag", "cloud_flag", "reference_bottom", "reference_top", "status", "extinction_estimator"),
 ]
 SIGNAL = ("signal", "signal_uncertainty", "background_uncertainty", "zenith_angle")
 

@@ -8,6 +8,7 @@ from ..kernels import column, column_noise
 from ..kernels.calibration import window_weights
 from ..kernels.compiled import Floats
 from ..variables.flags import NOT_AEROSOL, UNUSABLE, Quality, Status
+from ..variables.optical import Estimator
 from .labels import Fields
 
 SUFFIXES = ("", "_uncertainty", "_systematic_uncertainty")
@@ -18,6 +19,8 @@ TERMS = "optical_depth_systematic_terms"
 CONSTANT_DEPTH = 600.0
 # One plus the Raman line's share of the particles' extinction; it varies by a few percent with the wavelength.
 RAMAN_PATHS = 1.9
+# However sharp its profile, a guided fit averages the Raman signal over about this depth (m) at the column's top.
+GUIDED_WINDOW = 2500.0
 # A column further below zero than this and its noise is the instrument's doing, even if no single layer shows it.
 NEGATIVE_DEPTH = 0.03
 
@@ -99,7 +102,8 @@ class Columns:
                 column_noise.relative(self.get(f"raman_{name}_uncertainty"), self.arrays["raman_signal"])
                 for name in ("signal", "background")
             )
-            window = np.sqrt(2) * self.extinction.resolution / self.depth
+            guided = (self.get("extinction_estimator") == Estimator.GUIDED) & (self.index == top)
+            window = np.maximum(np.sqrt(2) * self.extinction.resolution, guided * GUIDED_WINDOW) / self.depth
             ends = np.sqrt(column_noise.raman_variance(independent, common, window, bottom, top))
             ends /= RAMAN_PATHS * self.secant[..., :1]
             return np.hypot(ends, self.below * column.pick(self.extinction.sigma, bottom))

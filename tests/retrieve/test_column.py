@@ -89,11 +89,38 @@ def test_the_stated_noise_is_that_of_many_draws(method, wavelength, counts):
     assert column.optical_depth.count() >= 115
     # Windows that widen with height move some extinction across the aerosol's sharp top.
     assert column.optical_depth.mean() == pytest.approx(DEPTH, rel=0.035 if method == "weighted" else 0.005)
-    # Guided extinction is quieter than the slope that the estimate is made for.
-    most = 2.5 if method == "guided" else 1.3
+    # In clean air a guided fit averages over more than the estimate allows for.
+    most = 1.6 if method == "guided" else 1.3
     assert 0.75 < column.optical_depth_uncertainty.mean() / column.optical_depth.std() < most
     assert column.lidar_constant.mean() == pytest.approx(CONSTANT, rel=0.015)
     assert 0.75 < column.lidar_constant_uncertainty.mean() / column.lidar_constant.std() < 2.5
+
+
+def test_the_noise_of_a_guided_column_does_not_grow_with_the_sharpness_of_its_top():
+    deep, gas = slab(0, 4500, 1e-4), air(355)
+    elastic, raman = signals(deep, deep / 50, wavelength=355, draws=120)
+    made = retrieve.raman(elastic, raman, gas, reference=(5000, 8000), systematic=False)
+    column = retrieve.optical_depth(made, elastic=elastic, raman=raman, air=gas)
+    assert column.optical_depth_uncertainty.mean() == pytest.approx(column.optical_depth.std(), rel=0.25)
+
+
+@pytest.mark.parametrize(
+    ("method", "cloud_depth", "cloud_sr", "has_column"),
+    [("klett", 0.3, 50, False), ("klett", 0.3, 25, True), ("klett", 0.003, 50, True), ("raman", 0.3, None, True)],
+)
+def test_a_cloud_under_the_window_gives_the_true_column_or_none(method, cloud_depth, cloud_sr, has_column):
+    cirrus, gas = slab(6000, 7200, cloud_depth / 1200), air()
+    elastic, raman = signals(AEROSOL + cirrus, AEROSOL / 50 + cirrus / 25, counts=2e5)
+    elastic["cloud_flag"].values[:, cirrus > 0] = Cloud.CLOUD
+    if method == "klett":
+        ratio = xr.DataArray(np.where(cirrus > 0, cloud_sr, 50.0), {"altitude": HEIGHT})
+        made = retrieve.klett(elastic, gas, ratio, (8000, 11000))
+    else:
+        made = retrieve.raman(elastic, raman, gas, reference=(8000, 11000))
+    beneath = made.quality_flag.sel(altitude=slice(600, 6000)) & Quality.OUTSIDE_ALTITUDE_LIMITS
+    assert (beneath.astype(bool) != has_column).all()
+    depth = retrieve.optical_depth(made).optical_depth.item()
+    assert depth == pytest.approx(DEPTH if has_column else np.nan, rel=0.02, nan_ok=True)
 
 
 def test_systematic_terms_match_a_really_wrong_lidar_ratio():
