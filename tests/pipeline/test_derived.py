@@ -1,3 +1,4 @@
+import shutil
 from dataclasses import replace
 
 import numpy as np
@@ -91,3 +92,21 @@ def test_derived_products_follow_the_averaging_of_their_parts(station):
 def test_products_that_cannot_be_joined_are_named(station, old, new, message):
     with pytest.raises(StationError, match=message):
         station[0].preview(DAY, "merged", station[0].station.text.replace(old, new))
+
+
+def test_a_near_range_that_takes_its_lidar_ratio_from_elsewhere_has_the_far_ranges_profile(station):
+    archive = station[0]
+    archive.files.local("station.toml").with_name("ratio.csv").write_text("altitude_m,lidar_ratio\n3000,50\n6000,90\n")
+    text = archive.station.text
+    for name, line in (("near", 'lidar_ratio_from = "raman_355"'), ("355", 'lidar_ratio_file = "ratio.csv"')):
+        text = text.replace(f"[products.klett_{name}]\n", f"[products.klett_{name}]\n{line}\n")
+    assert mean(archive.preview(DAY, "merged_klett", text).lidar_ratio, 400, 1000) == pytest.approx(50)
+
+
+def test_a_lidar_ratio_from_another_wavelength_is_refused_when_its_product_is_not_due(station, tmp_path):
+    folder = shutil.copytree(station[0].files.local("station.toml").parent, tmp_path / "archive")
+    extra = '[products.wrong]\nmethod = "klett"\nelastic = "532"\nlidar_ratio_from = "raman_near"\n'
+    extra += '[clouds]\nsignal = "532"\n'
+    (folder / "station.toml").write_text(f"{station[0].station.text}\n{extra}")
+    with pytest.warns(UserWarning, match="which is at 355 nm"):
+        lidararray.process(folder, products="wrong", workers=0)

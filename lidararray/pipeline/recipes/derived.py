@@ -19,6 +19,7 @@ from ..facts import slot_facts
 from ..recipe import Recipe, Recipes
 from .averaging import as_averaged
 from .elda import elastic_product, raman_product
+from .las_lidar_ratio import assumed, slot_lidar_ratio
 
 if TYPE_CHECKING:
     from ..scene import Scene
@@ -70,8 +71,11 @@ def _merged(scene: "Scene", keys: Merged, near: Elastic | Raman) -> xr.Dataset:
     def retrieve_near(**reference: Any) -> xr.Dataset:
         if isinstance(near, Raman):
             return raman_product(joined, near, **reference)
-        taken = far["lidar_ratio"].reduce(np.fmax.reduce, "altitude") if near.lidar_ratio_from else None
-        return elastic_product(joined, near, taken, **reference)
+        if near.lidar_ratio_from and isinstance(source := scene.settings.products[keys.far], Elastic):
+            # The near range sees too little of the column to take a lidar ratio of its own.
+            facts = far if "lidar_ratio_source" in far else slot_lidar_ratio(scene, source)
+            return elastic_product(joined, near, *assumed(scene, source, facts), **reference)
+        return elastic_product(joined, near, **reference)
 
     interval = keys.merge_height_m and (ground + keys.merge_height_m[0], ground + keys.merge_height_m[1])
     product = merge(retrieve_near, far, interval, keys.merge_window_m, max_error=keys.max_relative_error)

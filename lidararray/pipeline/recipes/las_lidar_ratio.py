@@ -12,6 +12,7 @@ from ...errors import StationError
 from ...kernels.column_ratio import match_depth, nearest_night
 from ...kernels.compiled import Booleans, Floats
 from ...kernels.sun import is_day
+from ...retrieve.arguments import SAME_LINE
 from ...retrieve.column import optical_depth
 from ...station.elda import Elastic
 from ...station.settings import Settings
@@ -87,13 +88,22 @@ def _night_lookup(keys: Elastic, raman: str) -> Lookup:
     return Lookup(night_name(raman), (hours + 6) / 24, partial(_fit_night, max_age=hours * 3600), hours)
 
 
-def _from_night(scene: "Scene", keys: Elastic, raman: str) -> Ratio:
-    other = getattr(scene.settings.products[raman], "elastic", keys.elastic)
-    if scene.has(other) and abs(scene.wavelength(other) - scene.wavelength(keys.elastic)) > 2:
+def _check_wavelength(scene: "Scene", keys: Elastic, raman: str) -> None:
+    own = scene.wavelength(keys.elastic)
+    try:
+        other = scene.wavelength(getattr(scene.settings.products[raman], "elastic", keys.elastic))
+    except StationError:
+        # This day's set-up lacks the Raman product's channels, and the station file does not state their wavelength.
+        return
+    if abs(other - own) > SAME_LINE:
         raise StationError(
-            f'station.toml: lidar_ratio_from names "{raman}", which is at {scene.wavelength(other):.0f} nm, but the '
-            f"signal {keys.elastic} is at {scene.wavelength(keys.elastic):.0f} nm. Name one of that wavelength."
+            f'station.toml: lidar_ratio_from names "{raman}", which is at {other:.0f} nm, but the '
+            f"signal {keys.elastic} is at {own:.0f} nm. Name one of that wavelength."
         )
+
+
+def _from_night(scene: "Scene", keys: Elastic, raman: str) -> Ratio:
+    _check_wavelength(scene, keys, raman)
     found = scene.lookup(_night_lookup(keys, raman))
     value, (low, high) = found["value"].values, keys.lidar_ratio_range_sr
     value = np.where((value >= low) & (value <= high), value, np.nan)
