@@ -5,7 +5,10 @@ import re
 import numpy as np
 import pytest
 
+import lidararray
 from examples import accuracy, bockmann_exercise
+from lidararray import retrieve
+from tests.reference_data import BIN_M, ELDA_LAYERS, earlinet_raman
 
 NUMBER = re.compile(r"[+-]?\d+(?:\.\d+)?")
 
@@ -57,6 +60,24 @@ def test_the_lidar_ratio_is_within_eldas(scores, wavelength, layers, bound):
 def test_the_lidar_ratios_stated_uncertainties_cover_its_deviation(scores):
     rows = of(scores, "lidar_ratio")
     assert (rows.mean_deviation.abs() <= 2 * np.hypot(rows.sigma, rows.systematic)).all()
+
+
+def test_the_published_1064_nm_signal_holds_more_molecular_light_than_its_air_returns(data):
+    """The published solution and air are fitted to the published signal, with no retrieval between them."""
+    fine = earlinet_raman(data, 1064, step=BIN_M)
+    extinction = fine.air.molecular_extinction + fine.truth.extinction
+    passed = np.exp(-BIN_M * (2 * extinction.cumsum() - extinction)) / extinction.altitude**2
+    cells = {"altitude": slice(600, 15000)}
+    parts = np.array([(part * passed).sel(cells) for part in (fine.air.molecular_backscatter, fine.truth.backscatter)])
+    noise = np.sqrt(parts.sum(0))
+    (molecules, particles), *_ = np.linalg.lstsq((parts / noise).T, fine.counts.sel(cells).values / noise, rcond=None)
+    assert molecules / particles == pytest.approx(1.07, abs=0.01)
+
+    case = earlinet_raman(data, 1064)
+    air = case.air.assign(molecular_backscatter=case.air.molecular_backscatter * molecules / particles)
+    product = retrieve.klett(case.elastic, air, case.truth.lidar_ratio, (7500, 15000))
+    deviation = lidararray.score(product.backscatter, case.truth.backscatter, ELDA_LAYERS).relative_deviation
+    assert (abs(deviation) < 0.035).all()
 
 
 def test_the_page_is_current(data, scores):
