@@ -59,7 +59,7 @@ def screenshots(demo: Path, years: Path | None) -> None:
         if years:
             with browser.viewer(years) as address:
                 page.goto(f"{address}/?year={lidararray.open_archive(years).status()['raw']['first_day'][:4]}")
-                browser.wait_for_plot(page, "optical_depth")
+                browser.wait_for_plot(page, "Optical depth")
                 page.wait_for_timeout(1000)
                 save(page.screenshot(), "calendar.png")
         page.goto(f"{(demo / 'report' / 'days' / f'{DAY}.html').resolve().as_uri()}#raman_355")

@@ -42,7 +42,7 @@ def browser():
     with sync_playwright() as playwright:
         running = playwright.chromium.launch(executable_path=chromium(), args=[*QUIET, NO_NAMES])
         page = running.new_page(viewport={"width": 1440, "height": 900})
-        page.set_default_timeout(60_000)
+        page.set_default_timeout(int(os.environ.get("BROWSER_WAIT_S", 60)) * 1000)
         page.faults = []
         page.on("console", lambda message: message.type == "error" and page.faults.append(message.text))
         page.on("pageerror", lambda error: page.faults.append(str(error)))
@@ -89,8 +89,10 @@ def click(page, plot, x, y):
     page.mouse.click(*page.evaluate(PIXEL, [plot, x, y]))
 
 
-def drag(page, plot, from_km, to_km):
+def drag(page, plot, from_km, to_km, across=0):
+    """Down the middle of a plot, or some pixels `across`."""
     page.mouse.move(*page.evaluate(PIXEL, [plot, None, from_km]))
     page.mouse.down()
-    page.mouse.move(*page.evaluate(PIXEL, [plot, None, to_km]), steps=4)
+    x, y = page.evaluate(PIXEL, [plot, None, to_km])
+    page.mouse.move(x + across, y, steps=4)
     page.mouse.up()

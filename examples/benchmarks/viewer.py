@@ -9,6 +9,7 @@ import argparse
 import sys
 import time
 from collections import defaultdict
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +19,7 @@ from tests import browser
 
 ROUNDS = 5
 TARGETS = {"Page load to the calendar": 3, "Page load to a slot": 3}
-FACTS = "[...Bokeh.documents[0].all_models].find((one) => one.css_classes?.includes?.('facts'))"
+FACTS = "[...Bokeh.documents[0].all_models].find((one) => one.css_classes?.includes?.('facts')).text"
 CURVE = f"String({browser.MODEL}('backscatter data').data.value) + String({browser.MODEL}('signal data').data.value)"
 PAINTED = "new Promise((done) => requestAnimationFrame(() => requestAnimationFrame(done)))"
 
@@ -46,14 +47,18 @@ def main(archive: Path) -> None:
     with browser.viewer(archive, "--read-only") as address, browser.browser() as page:
         for _ in range(ROUNDS):
             seconds["Page load to the calendar"].append(load(page, address, "calendar"))
+            browser.wait_for_plot(page, "signal")
+            days = browser.model(page, "calendar", "renderers[0].data_source.data")
+            choose = partial(browser.click, page, "calendar", days["day"][-1], days["month"][-1])
+            seconds["From the calendar to a slot"].append(change(page, choose, FACTS))
         for _ in range(ROUNDS):
             seconds["Page load to a slot"].append(load(page, f"{address}/?page=day", "signal"))
-        facts, day_before = f"{FACTS}.text", page.get_by_role("button", name="« Day").element_handle()
+        day_before = page.get_by_role("button", name="« Day").element_handle()
         for _ in range(ROUNDS):
-            seconds["A slot of another day"].append(change(page, lambda: day_before.dispatch_event("click"), facts))
-            seconds["Another slot"].append(change(page, lambda: page.keyboard.press("ArrowRight"), facts))
+            seconds["A slot of another day"].append(change(page, lambda: day_before.dispatch_event("click"), FACTS))
+            seconds["Another slot"].append(change(page, lambda: page.keyboard.press("ArrowRight"), FACTS))
         while "No result" in browser.text(page, "facts"):
-            change(page, lambda: page.keyboard.press("ArrowLeft"), facts)
+            change(page, lambda: page.keyboard.press("ArrowLeft"), FACTS)
         field = page.get_by_label("Lidar ratio (sr)")
         for ratio in range(30, 30 + ROUNDS):
             field.fill(str(ratio))

@@ -38,6 +38,9 @@ SELECTS = {
     "intensive": ("Intensive property", 190),
 }
 WIDE = {"sizing_mode": "stretch_width"}
+# A browser takes a second to build a page, so the day's is built out of sight while the calendar is read.
+FOLDED = {"max-height": "0", "overflow": "hidden", "visibility": "hidden"}
+PREPARE_MS = 300
 # A drag sends many changes, and only the last is worth a preview.
 SETTLE_MS = 80
 ARROW_KEYS = """
@@ -90,7 +93,8 @@ class Viewer:
     def _fail(self, error: Exception) -> None:
         """The plots go, since they would show another slot than the address names."""
         self._shown.clear()
-        self._problem.object, self._body.objects = warning(f"{cause(error)} Then load this page again."), []
+        self._unfold(None)
+        self._problem.object = warning(f"{cause(error)} Then load this page again.")
 
     def _layout(self) -> Any:
         def button(label: str, action: Callable[[], None]) -> Any:
@@ -123,8 +127,16 @@ class Viewer:
             "calendar": pn.Column(self._calendar.panel, self._history.panel, **WIDE),
             "day": pn.Row(plots, side, **WIDE),
         }
-        self._body = pn.Column(**WIDE)
-        return pn.Column(header, self._problem, self._body, **WIDE)
+        self._places = {name: pn.Column(styles=FOLDED, **WIDE) for name in self._pages}
+        return pn.Column(header, self._problem, *self._places.values(), **WIDE)
+
+    def _mount(self, page: str) -> None:
+        if not self._places[page].objects:
+            self._places[page].objects = [self._pages[page]]
+
+    def _unfold(self, page: str | None) -> None:
+        for name, place in self._places.items():
+            place.styles = {} if name == page else FOLDED
 
     def _listen(self) -> None:
         location, document = pn.state.location, pn.state.curdoc
@@ -132,6 +144,7 @@ class Viewer:
             location.sync(self._address, Address.keys())
             self._keys.on_change("tags", lambda attr, old, new: self._move(Timeline.step, new[0] - old[0]))
             document.js_on_event(DocumentReady, CustomJS(args={"keys": self._keys}, code=ARROW_KEYS))
+            pn.state.onload(lambda: document.add_timeout_callback(lambda: self._mount("day"), PREPARE_MS))
         self._address.param.watch(lambda *_: self.draw(), Address.keys())
 
     def _go(self, **parts: str) -> None:
@@ -166,8 +179,8 @@ class Viewer:
             self._draw_day()
         else:
             self._draw_calendar()
-        if self._is_new("page", page):
-            self._body.objects = [self._pages[page]]
+        self._mount(page)
+        self._unfold(page)
 
     def _draw_calendar(self) -> None:
         desk, product = self._desk, self._product

@@ -10,7 +10,7 @@ from bokeh.models import BoxAnnotation, ColorBar, ColumnDataSource, HoverTool, L
 from bokeh.palettes import Viridis256
 
 from ..scales import LOGARITHMIC, doubtful, label, limits, sky_steps, top_of
-from .figures import VERMILION, log_ticks, milliseconds, plain_figure
+from .figures import VERMILION, log_scale, log_ticks, milliseconds, plain_figure
 
 Zoom = tuple[float, float, float, float]
 IMAGE = ("image", "grey", "x", "y", "dw", "dh")
@@ -35,6 +35,7 @@ class Curtain:
             colours = kind(palette=Viridis256, low=1, high=2, nan_color=(0, 0, 0, 0))
             image = plot.image("image", "x", "y", "dw", "dh", source=self._source, color_mapper=colours)
             bar = ColorBar(color_mapper=colours, width=12, padding=4, title_text_font_style="normal")
+            bar.update(**log_scale() if logarithmic else {})
             plot.add_layout(bar, "right")
             self._images[logarithmic] = (image, colours, bar)
         grey = LinearColorMapper(palette=["#d1d1d1"], low=0, high=1, nan_color=(0, 0, 0, 0))
@@ -73,7 +74,7 @@ class Curtain:
                 colours.update(low=low, high=high)
                 bar.title = text.partition(" (")[2][:-1]
                 if logarithmic:
-                    log_ticks(bar, low, high)
+                    bar.ticker.ticks = log_ticks(low, high)
         about = text.partition(" (")[0] + (
             f" at {data.attrs['wavelength']:.0f} nm" if "wavelength" in data.attrs else ""
         )

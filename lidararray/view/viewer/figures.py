@@ -4,7 +4,7 @@ from collections.abc import Callable
 from math import ceil, floor, log10
 from typing import Any
 
-from bokeh.models import BoxAnnotation, FixedTicker
+from bokeh.models import BoxAnnotation, CustomJSTickFormatter, FixedTicker
 from bokeh.plotting import figure
 
 from ..style import COLOURS
@@ -17,13 +17,16 @@ def plain_figure(**options: Any) -> Any:
     return plain_look(figure(**{"tools": "", "toolbar_location": None, "sizing_mode": "stretch_width"} | options))
 
 
-def log_ticks(scale: Any, low: float, high: float) -> None:
-    """Bokeh's own are linear, and collide, on an axis or a colour bar of less than two decades."""
+def log_scale() -> dict[str, Any]:
+    """For an axis or a colour bar: Bokeh's own ticks are linear, and collide, over less than two decades."""
+    code = "return tick > 1e-3 && tick < 1e4 ? `${+tick.toPrecision(1)}` : tick.toExponential(0).replace('+', '')"
+    return {"ticker": FixedTicker(ticks=[]), "formatter": CustomJSTickFormatter(code=code)}
+
+
+def log_ticks(low: float, high: float) -> list[float]:
     steps = (1, 3) if high < 100 * low else (1,)
     powers = range(floor(log10(low)), ceil(log10(high)), 1 if high < 1e4 * low else 2)
-    texts = {step * 10.0**power: f"{step}e{power}" for power in powers for step in steps}
-    shown = {tick: f"{tick:g}" if 1e-3 < tick < 1e4 else text for tick, text in texts.items() if low <= tick <= high}
-    scale.update(ticker=FixedTicker(ticks=list(shown)), major_label_overrides=shown)
+    return [tick for power in powers for step in steps if low <= (tick := step * 10.0**power) <= high]
 
 
 def plain_look(made: Any) -> Any:

@@ -55,13 +55,15 @@ class History:
         low, high = np.percentile(values, [1, 99])
         margin = max((times.max() - times.min()) // 50, np.timedelta64(30, "m"))
         ranges = {"xlim": (times.min() - margin, times.max() + margin), "ylim": (min(0, low), 1.45 * abs(high) or 1)}
-        plot = hv.render(hv.Overlay(layers).opts(xlabel="Time (UTC)", backend="bokeh", **ranges, **FRAME), "bokeh")
+        plot = hv.render(
+            hv.Overlay(layers).opts(title="", xlabel="Time (UTC)", backend="bokeh", **ranges, **FRAME), "bokeh"
+        )
 
         def tapped(event: Any) -> None:
             self._choose_time(times[np.abs(times.astype(float) - event.x).argmin()])
 
         plot.on_event(Tap, tapped)
-        plot.update(name=name, min_border_left=80)
+        plot.update(name=AXES[name], min_border_left=80)
         plot.toolbar.active_scroll = None
         plot.legend.update(padding=1, margin=3, label_text_font_size="11px")
         plot.yaxis.formatter = BasicTickFormatter(precision=2)

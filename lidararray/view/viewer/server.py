@@ -1,5 +1,6 @@
 """The viewer's server: on loopback, for this machine's own pages alone."""
 
+import gc
 import logging
 from collections.abc import Callable
 from contextlib import suppress
@@ -45,6 +46,9 @@ def _page(archive: Location, read_only: bool) -> Any:
 
 def serve(archive: Location, port: int, read_only: bool, ready: Callable[[str], None]) -> None:
     _warm_up(Desk(archive))
+    # Walking the libraries' own objects would pause every few clicks.
+    gc.collect()
+    gc.freeze()
     try:
         sockets, port = bind_sockets(LOOPBACK, port)
     except (OSError, OverflowError) as error:

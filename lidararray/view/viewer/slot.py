@@ -10,7 +10,7 @@ from bokeh.layouts import row
 from bokeh.models import BasicTicker, ColumnDataSource, Range1d, Span
 
 from ..scales import doubtful, label, profile_limits, top_of, uncertainties
-from .figures import BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION, Window, log_ticks, plain_figure
+from .figures import BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION, Window, log_scale, log_ticks, plain_figure
 
 COLUMNS = ("z", "value", "doubtful", "low", "high", "far_low", "far_high", "other")
 INTENSIVE = (
@@ -40,8 +40,8 @@ class Profile:
         plot.yaxis[0].update(visible=first, axis_label="Altitude (km a.s.l.)")
         plot.update(min_border_left=6, min_border_right=8)
         self._logarithmic = "x_axis_type" in options
-        if not self._logarithmic:
-            plot.xaxis.ticker = BasicTicker(desired_num_ticks=4)
+        self._axis = plot.xaxis[0]
+        self._axis.update(**log_scale() if self._logarithmic else {"ticker": BasicTicker(desired_num_ticks=4)})
 
     def draw(self, title: str, unit: str, altitude: Any, limits: tuple[float, float], **columns: Any) -> None:
         nothing = np.full(len(altitude), np.nan)
@@ -50,10 +50,10 @@ class Profile:
         banded = np.isfinite(data["low"] + data["high"])
         bands = {key: data[key][banded] for key in ("z", "low", "high", "far_low", "far_high")}
         self._bands.data = bands | {"height": np.full(banded.sum(), (altitude[1] - altitude[0]) / 1e3)}
-        self.plot.title.text, self.plot.xaxis.axis_label = title, unit or " "
+        self.plot.title.text, self._axis.axis_label = title, unit or " "
         self.plot.x_range.update(start=limits[0], end=limits[1])
         if self._logarithmic:
-            log_ticks(self.plot.xaxis[0], *limits)
+            self._axis.ticker.ticks = log_ticks(*limits)
 
     def quantity(
         self, slot: xr.Dataset, name: str, other: xr.Dataset | None, limits: tuple[float, float] | None = None
@@ -68,10 +68,14 @@ class Profile:
         sure = np.where(doubt, np.nan, values)
         random, both = (band * factor for band in uncertainties(slot, name))
         bands = {"low": sure - random, "high": sure + random, "far_low": sure - both, "far_high": sure + both}
+        low, high = profile_limits(slot, name)
         if other is not None and name in other and "altitude" in other[name].dims:
+            if np.isfinite(other[name].values).any():
+                theirs = profile_limits(other, name)
+                low, high = (min(low, theirs[0]), max(high, theirs[1])) if np.isfinite(values).any() else theirs
             compared = np.where(doubtful(other, name), np.nan, other[name].values * factor)
             bands["other"] = np.interp(altitude, other["altitude"].values, compared, np.nan, np.nan)
-        low, high = limits or np.multiply(profile_limits(slot, name), factor)
+        low, high = limits or (low * factor, high * factor)
         dotted = np.where(doubt & (name not in INTENSIVE), values, np.nan)
         self.draw(title, unit[:-1], altitude, (low, high), value=sure, doubtful=dotted, **bands)
 
