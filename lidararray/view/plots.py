@@ -136,7 +136,8 @@ def rayleigh_fit(signal: xr.Dataset, product: xr.Dataset, *, ax: Axes | None = N
         _log_ticks(ax.xaxis, 4.5 * shown.max() / shown.min())
     top = min(altitude[-1], window[1] + 2000) if inside.any() else altitude[-1]
     ax.set(xlabel="Range-corrected signal", ylabel=ALTITUDE, ylim=(_height_edges(signal)[0], top / 1e3))
-    ax.set_title(f"Rayleigh fit, {_moment(signal.expand_dims('time'), 0)}", fontsize="medium")
+    title = "Rayleigh fit" if inside.any() else "No reference window"
+    ax.set_title(f"{title}, {_moment(signal.expand_dims('time'), 0)}", fontsize="medium")
     ax.legend(fontsize="small", loc="upper right")
     ax.grid(alpha=0.25)
     return _figure_of(ax)
@@ -162,7 +163,7 @@ def budget(product: xr.Dataset, variable: str = "backscatter", *, ax: Axes | Non
     ax.set(xlim=(0, reach or 1), ylim=(_height_edges(slot)[0], top_of(slot) / 1e3), ylabel=ALTITUDE)
     ax.set_xlabel(f"Uncertainty of {text[0].lower()}{text[1:]}")
     ax.set_title(f"Uncertainty budget, {_moment(slot.expand_dims('time'), 0)}", fontsize="medium")
-    ax.legend(fontsize="x-small", loc="upper right")
+    ax.legend(fontsize="x-small", loc="center right")
     ax.grid(alpha=0.25)
     return _figure_of(ax)
 

@@ -63,9 +63,9 @@ def climatology_figures(climatology: xr.DataTree) -> dict[str, Figure]:
 def plot_seasonal_profiles(climatology: xr.DataTree) -> Figure:
     """Each season's mean profile, over the median and the quartiles of the whole record."""
     names, seasons = _names(climatology, profile=True), climatology["normal_seasonal"]
-    columns = min(len(names), 4)
+    columns = len(names) if len(names) <= 5 else 4
     rows = -(-len(names) // columns)
-    figure = _figure(_title(climatology), max(2.8 * columns, 6), 4.3 * rows + 0.4)
+    figure = _figure(_title(climatology), min(max(2.8 * columns, 6), 11.5), 4.3 * rows + 0.4)
     axes = figure.subplots(rows, columns, sharey=True, squeeze=False)
     for ax, name in zip(axes.flat, names, strict=False):
         unit, factor = axis_unit(climatology[name])

@@ -24,8 +24,9 @@ def time_axis(ax: Axes) -> None:
     formatter = dates.ConciseDateFormatter(locator)
     # Matplotlib's date in the corner is the last tick's, which for a whole day is the day after.
     formatter.offset_formats[3:] = ["", "", ""]
-    formatter.zero_formats[3] = "%H:%M"
     ax.xaxis.set_major_locator(locator)
     ax.xaxis.set_major_formatter(formatter)
-    first, last = (dates.num2date(limit) for limit in ax.get_xlim())
-    ax.set_xlabel(f"Time (UTC) from {first:%Y-%m-%d}" if (last - first).days < 3 else "Time (UTC)")
+    left, right = ax.get_xlim()
+    formatter.zero_formats[3] = "%H:%M" if right - left < 1.2 else "%b %d"
+    first = dates.num2date(next((tick for tick in locator() if tick >= left), left))
+    ax.set_xlabel(f"Time (UTC) from {first:%Y-%m-%d}" if right - left < 7 else "Time (UTC)")

@@ -13,7 +13,7 @@ from tests import archives
 from tests.browser import MODEL, click, drag, fill, model, press, text, viewer, wait_for_plot, wait_for_text
 
 NAME = "<img src=x onerror=console.error(1)>{{ 7*7 }} {% if %} $$x$$ &amp; ${a}"
-FILE = "<b>{{ 7*7 }}<img src=x onerror=console.error(2)>.csv"
+FILE = "<b>{{ 6+1 }}<img src=x onerror=console.error(2)>.csv"
 
 
 @pytest.fixture(scope="module")

@@ -76,7 +76,7 @@ def test_a_curtain_leaves_gaps_and_names_its_units(night):
     cells = picture.collections[0].get_array()
     # Two slots a night, and the 46 between the nights.
     assert (~cells.mask).any(axis=0).tolist() == [True] * 2 + [False] * 46 + [True] * 2
-    assert "UTC" in picture.get_xlabel()
+    assert picture.get_xlabel() == "Time (UTC) from 2020-03-01"
     assert bar.get_ylabel() == "Extinction\n(Mm⁻¹)"
 
 

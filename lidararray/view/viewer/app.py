@@ -40,6 +40,7 @@ SELECTS = {
 WIDE = {"sizing_mode": "stretch_width"}
 # A browser takes a second to build a page, so the day's is built out of sight while the calendar is read.
 FOLDED = {"max-height": "0", "overflow": "hidden", "visibility": "hidden"}
+UNFOLDED = {"max-height": "none", "overflow": "visible", "visibility": "visible"}
 PREPARE_MS = 300
 # A drag sends many changes, and only the last is worth a preview.
 SETTLE_MS = 80
@@ -136,7 +137,7 @@ class Viewer:
 
     def _unfold(self, page: str | None) -> None:
         for name, place in self._places.items():
-            place.styles = {} if name == page else FOLDED
+            place.styles = UNFOLDED if name == page else FOLDED
 
     def _listen(self) -> None:
         location, document = pn.state.location, pn.state.curdoc
