@@ -3,6 +3,9 @@
 from collections.abc import Iterable
 from difflib import get_close_matches
 
+# A longer list would bury the suggestion.
+LONGEST_LIST = 15
+
 
 class LidarArrayError(Exception):
     """Something that the user can mend; the command line shows it without a traceback."""
@@ -37,5 +40,8 @@ def choices(given: str, known: Iterable[str], plural: str) -> str:
     names = list(known)
     listing = f"{plural}: {', '.join(names) or 'none'}."
     lowered = {name.lower(): name for name in names}
-    nearest = get_close_matches(given.lower(), lowered, n=1, cutoff=0.5)
-    return f'{listing} Did you mean "{lowered[nearest[0]]}"?' if nearest else listing
+    nearest = get_close_matches(str(given).lower(), lowered, n=1, cutoff=0.5)
+    if not nearest:
+        return listing
+    suggestion = f'Did you mean "{lowered[nearest[0]]}"?'
+    return suggestion if len(names) > LONGEST_LIST else f"{listing} {suggestion}"

@@ -1,5 +1,6 @@
 """The command line. Each command is one library call, and imports what it needs when it runs."""
 
+import io
 import os
 import sys
 import warnings
@@ -56,10 +57,13 @@ def _warn(message: Warning | str, *_: Any, **__: Any) -> None:
 
 def main() -> None:
     warnings.showwarning = _warn
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a redirected stream on Windows holds no σ
+            stream.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="lidararray")
     except (LidarArrayError, OSError) as error:
         if os.environ.get("LIDARARRAY_DEBUG"):
             raise
-        typer.echo(str(error).encode(errors="backslashreplace").decode(), err=True)
+        typer.echo(str(error), err=True)
         sys.exit(2)

@@ -74,6 +74,8 @@ def export(
 
 
 def _destination(out: Location, format: str) -> Path:
+    if Path(out).suffix.lower() in (".csv", ".txt", ".xlsx", ".json", ".h5", ".hdf"):
+        raise InputError(f"{out}: there is no export of that kind. Name a folder, or a file that ends in .nc or .zarr.")
     path = checked(out)
     named = next((name for name, endings in ENDINGS.items() if path.suffix.lower() in endings), None)
     if named not in (None, format) or (named is None and path.is_file()):

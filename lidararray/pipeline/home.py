@@ -1,5 +1,6 @@
 """An archive's parts, opened together and checked against each other."""
 
+import warnings
 from functools import cached_property
 
 from ..archive.catalog import write_catalog
@@ -8,12 +9,14 @@ from ..archive.lock import FINISHED, was_interrupted
 from ..archive.products import ProductStore, store_name, variants
 from ..archive.raw import DAY_S, RAW, RawStore, day_number
 from ..errors import ArchiveError, ReadError, StationError
+from ..preprocess import default_signals
 from ..readers.text import decode
 from ..station.checks import absences
 from ..station.file import Station, parse_station, refuse
 from ..station.files import Files
 from ..station.instrument import Signal
 from ..station.spelling import FILE_NAME
+from .agreement import disagreements
 
 MAX_STATION_BYTES = 16 << 20
 
@@ -59,9 +62,12 @@ class Home:
         if content is not None and len(content) > MAX_STATION_BYTES:
             raise StationError(f"{FILE_NAME} is larger than {MAX_STATION_BYTES >> 20} MB, which no station file is.")
         try:
-            return None if content is None else decode(content, FILE_NAME)
+            text = None if content is None else decode(content, FILE_NAME)
         except ReadError as error:
             raise StationError(str(error)) from error
+        if content and text and b"\0" not in content and "\ufffd" in content.decode(errors="replace"):
+            warnings.warn(f"{FILE_NAME} is not UTF-8, so its letters were read as Western European.", stacklevel=2)
+        return text
 
     @cached_property
     def station(self) -> Station:
@@ -79,6 +85,12 @@ class Home:
         spans = station.between(day_number(days[0]) * DAY_S, (day_number(days[-1]) + 1) * DAY_S) if days else []
         for settings in {id(span.settings): span.settings for span in spans}.values() or [station.base]:
             refuse(absences(settings, channels, self.files))
+        # A channel's id can mean other light in another set-up, so each is held against the settings of its own time.
+        for key, setup in self.raw.setups.items():
+            first = day_number(min(self.raw.days_of(key), default=days[0])) * DAY_S
+            around = {id(span.settings): span.settings for span in station.between(first - DAY_S, first + 2 * DAY_S)}
+            found = [list(disagreements(settings, setup.constants)) for settings in around.values()]
+            refuse(found[0] if all(found) else ())
         return station
 
     def write_catalog(self) -> None:
@@ -86,6 +98,4 @@ class Home:
         write_catalog(self.root, site, self.raw)
 
     def _paired_signals(self) -> dict[str, Signal]:
-        from ..preprocess import default_signals
-
         return default_signals([setup.constants for setup in self.raw.setups.values()]) if self.raw.setups else {}

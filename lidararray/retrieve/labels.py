@@ -50,11 +50,11 @@ def as_signal(signal: Signal, name: str) -> xr.Dataset:
     step = steps.mean()
     if not np.abs(steps - step).max() <= 0.01 * abs(step):
         raise InputError(
-            f"The altitudes of {name} are {steps.min():g} to {steps.max():g} m apart, but they must be evenly spaced. "
+            f"{name} has altitudes that are {steps.min():g} to {steps.max():g} m apart, but they must be evenly spaced. "
             "Average or interpolate the signal onto an even grid."
         )
     if abs(step) < 0.5:
-        raise InputError(f"The altitudes of {name} are {abs(step):g} apart. They must be in metres, not kilometres.")
+        raise InputError(f"{name} has altitudes that are {abs(step):g} apart. They must be in metres, not kilometres.")
     return signal if step > 0 else signal.isel(altitude=slice(None, None, -1))
 
 

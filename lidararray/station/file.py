@@ -16,7 +16,7 @@ from ..variables.flags import Measurement
 from .checks import inconsistencies
 from .instrument import Signal
 from .messages import explain
-from .periods import Period, fixed_keys, overlay
+from .periods import Period, fixed_keys, overlay, unknown_products
 from .settings import Settings
 from .spelling import FILE_NAME, parse_toml, respell
 
@@ -91,6 +91,7 @@ def parse_station(text: str, default_signals: Callable[[], Mapping[str, Signal]]
 
     def settings_from(changes: list[dict[str, Any]], place: str) -> Settings:
         merged = reduce(overlay, changes, tables)
+        refuse(unknown_products(merged, tables), place)
         settings = _validate(Settings, merged if signals_known else merged | {"signals": {}}, place)
         refuse(inconsistencies(settings, signals_known=signals_known), place)
         return settings

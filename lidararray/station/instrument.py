@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from .polarization import PolarizationKeys
 from .section import Interval, Section
@@ -38,6 +38,13 @@ class Channel(Section):
     """A fixed background in place of any method: mV if analog, MHz after dead-time correction if counting."""
     background_tolerance: float = Field(2e-4, ge=0, le=1)
     """The share by which the background may be off, beyond its noise."""
+
+    @field_validator("dead_time_ns")
+    @classmethod
+    def _in_nanoseconds(cls, value: float | None) -> float | None:
+        if value and value < 0.05:
+            raise ValueError("no counter is that fast; the unit is nanoseconds")
+        return value
 
     @model_validator(mode="after")
     def _window_suits_method(self) -> "Channel":
@@ -85,6 +92,13 @@ class Signal(PolarizationKeys):
     """Where the near and the far signal are matched and joined. By default the kilometre above both full overlaps."""
     synchronize_m: float = Field(0, ge=0, le=1000)
     """The near signal is shifted by up to this much, to where it correlates best with the far one."""
+
+    @field_validator("full_overlap_m")
+    @classmethod
+    def _in_metres(cls, value: float | None) -> float | None:
+        if value and value < 10:
+            raise ValueError("the unit is metres, not kilometres")
+        return value
 
     @model_validator(mode="after")
     def _one_origin(self) -> "Signal":

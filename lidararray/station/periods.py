@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from pydantic import field_validator, model_validator
 
+from ..errors import choices
 from .messages import with_method
 from .section import Section
 from .settings import Settings
@@ -51,6 +52,16 @@ def fixed_keys(changes: dict[str, Any]) -> list[str]:
     site = changes.get("station")
     fixed = [f"station.{key}" for key in ("altitude_m", "id") if isinstance(site, dict) and key in site]
     return fixed + ["grid"] * ("grid" in changes)
+
+
+def unknown_products(merged: dict[str, Any], base: dict[str, Any]) -> list[str]:
+    """A product that periods add without a method is more likely a misspelt one."""
+    products, known = merged.get("products"), base.get("products", {})
+    added = (
+        [name for name in products if name not in known] if isinstance(products, dict) and merged is not base else []
+    )
+    lacking = [name for name in added if not isinstance(keys := merged["products"][name], dict) or "method" not in keys]
+    return [f"there is no product {name} to change. {choices(name, known, 'Products')}" for name in lacking]
 
 
 def overlay(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:

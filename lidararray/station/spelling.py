@@ -15,8 +15,9 @@ _BOOLEAN = re.compile(r"^([^#\n\"'=]+=[ \t]*)(true|false)\b", re.MULTILINE | re.
 
 
 def as_toml(text: str) -> str:
-    """Mend line ends, a title line, decimal commas and capitalised booleans. Line numbers stay as they were."""
+    """Mend line ends, no-break spaces, a title line, decimal commas and capitalised booleans. No line moves."""
     text = text.replace("\r\n", "\n").replace("\r", "\n")
+    text = re.sub(r"^[^\"'#\n]+", lambda match: match[0].replace("\xa0", " "), text, flags=re.MULTILINE)
     text = re.sub(r"\A(\s*)([^\s#\[=][^\n=]*)(?=\n)", r"\1# \2", text)
 
     def point(match: re.Match[str]) -> str:

@@ -58,6 +58,9 @@ class Atmosphere(Section):
     columns: Columns = Columns()
     """How to read text tables whose header does not say it."""
 
+    def named_files(self) -> dict[str, str]:
+        return {f"files[{index}]": name for index, name in enumerate(self.files)}
+
 
 class Person(Section):
     """`[credits.pi]`, `[credits.originator]` and `[credits.submitter]`."""

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 
@@ -45,6 +47,7 @@ PERIOD = CLEAN + "[[periods]]\nstart = 2021-10-04T20:00:00\n"
         CLEAN.replace("\n", "\r\n").encode(),
         CLEAN.replace("\n", "\r").encode(),
         CLEAN.replace("\n", "\n\n").replace(" = ", "\t=\t").encode(),
+        CLEAN.replace(" = ", "\xa0=\xa0").encode(),
         ("Settings of our lidar\n" + CLEAN).encode(),
         CLEAN.replace("4.6", "4,6").replace("-23.5", "-23,5").encode(),
         CLEAN.replace("[station]", "[Station]")
@@ -73,6 +76,9 @@ def test_a_file_as_people_save_it_gives_the_clean_settings(saved):
         (CLEAN.replace("= 50", "= -5"), "products.klett_355.lidar_ratio_sr is -5"),
         (CLEAN.replace("= 50", "= nan"), "products.klett_355.lidar_ratio_sr is NaN"),
         (CLEAN.replace("= 50", "= true"), "products.klett_355.lidar_ratio_sr is true"),
+        (CLEAN.replace("4.6", "4.6e-9"), "channels.BC0.dead_time_ns is 4.6e-09: .*nanoseconds"),
+        (CLEAN.replace('["BC1"]', '["BC1"]\nfull_overlap_m = 1.5'), "signals.387.full_overlap_m is 1.5: .*kilometres"),
+        (PERIOD + "products.klet_355.lidar_ratio_sr = 3", 'no product klet_355 to change.*Did you mean "klett_355"'),
         (CLEAN.replace('id = "sao"', ""), "station.id is missing"),
         (CLEAN.replace("= 760", "= 1,760"), "line 6.*decimals or thousands"),
         (CLEAN.replace('"sao"', "sao"), "not valid TOML.*line 3.*id = sao"),
@@ -120,6 +126,25 @@ def test_a_wrong_file_stops_a_run_before_any_work(small_station, small_start):
 def test_a_channel_that_no_file_has_is_refused(small_copy):
     archives.append(small_copy, "[channels.BCO]\ndead_time_ns = 4")
     with pytest.raises(StationError, match=r'no raw file has a channel "BCO".*Channels: BT0, BC0'):
+        lidararray.process(small_copy)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "said"),
+    [
+        ('["BT0", "BC0"]', '["BT0", "BC1"]', "signals.355.channels pairs 355 nm with 387 nm"),
+        ("wavelength_nm = 386.7", "wavelength_nm = 407.5", "no Raman line of nitrogen or oxygen for 354.7 nm"),
+        ('.csv"', '.cvs"', r"atmosphere.files.*there is no such file"),
+    ],
+)
+def test_slips_that_would_give_plausible_profiles_are_refused(small_copy, old, new, said):
+    path = small_copy / "station.toml"
+    text = re.sub(r"wavelength_nm = .*\n", "", path.read_text()).replace(
+        "[signals.387]", "[signals.387]\nwavelength_nm = 386.7"
+    )
+    assert old in text
+    path.write_text(text.replace(old, new))
+    with pytest.raises(StationError, match=said):
         lidararray.process(small_copy)
 
 

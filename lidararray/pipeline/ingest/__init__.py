@@ -27,6 +27,7 @@ from .scan import Scan, scan_files, scan_parts
 ROUND = (20_000, 4 << 30)
 BATCH = (120, 32 << 20)
 COMMIT_S = 2
+OTHER_SITE_DEG = 1.0
 GIVEN = "the Dataset"
 OWN_FILES = ("station.toml", "catalog.yaml", "report/*")
 
@@ -77,16 +78,21 @@ def ingest_on(pool: Workers, archive: Location, raw: Paths | xr.Dataset, dark: P
 
 def raw_files(home: Home, paths: Paths) -> list[str]:
     """The files named, without the archive's own, which may lie among them. A wrong station file is refused here."""
-    own = list(OWN_FILES)
+    named: set[str] = set()
     if home.station_text is not None:
         settings = parse_station(home.station_text).base
         refuse(absences(settings, (), home.files))
-        own += [name for _, section in sections(settings) for name in section.named_files().values()]
+        patterns = [name for _, section in sections(settings) for name in section.named_files().values()]
+        named = {
+            os.path.abspath(os.path.join(home.root.url, name)) for one in patterns for name in home.files.glob(one)
+        }
     inside = os.path.join(os.path.abspath(home.root.url), "")
 
     def is_own(path: str) -> bool:
         whole = os.path.abspath(path)
-        return whole.startswith(inside) and any(fnmatchcase(whole.removeprefix(inside), name) for name in own)
+        return whole in named or (
+            whole.startswith(inside) and any(fnmatchcase(whole[len(inside) :], name) for name in OWN_FILES)
+        )
 
     return [path for path in find_names(paths) if not is_own(path)]
 
@@ -153,6 +159,7 @@ class _Run:
 
     def _merges(self, scan: Scan, given: xr.Dataset | None) -> Iterator[DayMerge]:
         for key in sorted(scan.profiles):
+            self._note_other_site(scan.setups[key], scan.profiles[key][0]["path"][0])
             setup, free = self._store.setup_like(key, scan.setups[key]), self._store.free_blocks(key)
             arrived = np.concatenate(scan.profiles[key])
             days = midpoints(arrived).astype("M8[D]")
@@ -174,6 +181,17 @@ class _Run:
                         else given.isel(time=given["time"].values.astype("M8[D]") == np.datetime64(day))
                     )
                     yield DayMerge(key, day, setup, blocks, fresh, record, self._claim, part)
+
+    def _note_other_site(self, raw: xr.Dataset, path: str) -> None:
+        places = [
+            [one.attrs.get(key, np.nan) for key in ("latitude", "longitude")]
+            for one in (raw, *(setup.constants for setup in self._store.setups.values()))
+        ]
+        apart = np.abs(np.array(places[1:], float).reshape(-1, 2) - places[0]).max(axis=1) > OTHER_SITE_DEG
+        if apart.size and apart.all():
+            self._pool.display.say(
+                f"Note: {path} states another place than the archive's files. One archive is one station."
+            )
 
     def _commit(self, written: list[DayMerge]) -> None:
         if not written:
