@@ -100,3 +100,17 @@ def test_no_calibration_is_invented_under_the_manaus_cloud(ran):
 @pytest.mark.parametrize("folder", ["licel_sirta_ipral/signals", "licel_header_variants"])
 def test_the_other_licel_folders_give_a_profile(ran, folder):
     assert (measured(ran(folder), "klett_532").status == Status.GOOD).any()
+
+
+def test_manaus_klett_is_not_offered_where_incomplete_overlap_makes_it_negative(data, tmp_path):
+    folder = data / "real" / "licel_manaus_20120616_night_cirrus"
+    text = lidararray.init(tmp_path, folder / "signals")
+    (tmp_path / "station.toml").write_text(
+        text.replace("[atmosphere]", f'[atmosphere]\nfiles = ["{folder}/sonde_data.txt"]')
+    )
+    # The sounding lies among the raw files, and is not taken for a bad one.
+    assert not lidararray.run(tmp_path, folder, report=False).failures
+    klett = lidararray.open_archive(tmp_path).product("klett_355").isel(time=slice(4)).sel(altitude=slice(2200, 2600))
+    negative = klett["backscatter"].mean("altitude") < -0.02 * 6.5e-6  # of the molecules' there
+    assert negative.any()
+    assert ((klett["quality_flag"] & Quality.INSTRUMENTAL > 0).mean("altitude") > 0.5)[negative.values].all()

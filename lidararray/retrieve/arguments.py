@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ..atmosphere import density_factor
+from ..atmosphere.standard import STANDARD_TOLERANCES
 from ..errors import InputError
 from ..variables.flags import SOURCES
 from .labels import Inputs, Signal, as_signal
@@ -78,6 +79,7 @@ class Call:
         self.inputs.widen(air)
         for name in needed:
             self.inputs.add(name, air.variables[name])
+        self.inputs.add("temperature_tolerance", air.variables.get("temperature_tolerance", STANDARD_TOLERANCES[1]))
         return air
 
     @property

@@ -12,8 +12,9 @@ from .plan import Plan
 
 # A layer is instrumental if, at either resolution (m), it lies below zero by this many σ and the method's margin.
 LAYER_DEPTH, DEEP_LAYER_DEPTH, LAYER_SIGMAS = 700.0, 2000.0, 4.0
-# Backscatter may be negative by this share of the molecules': so much can a standard atmosphere be wrong.
-BACKSCATTER_MARGIN = 0.05
+# Backscatter may be negative by this share of the molecules', and by this much more for each kelvin by which the
+# temperature may be off: 1.5 % with a sounding, 5 % with a standard atmosphere.
+BACKSCATTER_MARGIN, MARGIN_A_KELVIN = 0.01, 0.005
 
 
 def flag(quality: Quality, where: Booleans) -> Integers:
@@ -82,7 +83,7 @@ def negative_backscatter(plan: Plan, fields: Fields, particles: Floats, noise: N
     """Flag the layers of significantly negative backscatter; `common` is the variance from the background."""
     # Backscatter is precise enough at the finer of the two.
     half = layer_half(plan, fields, np.isfinite(particles))[0]
-    margin = BACKSCATTER_MARGIN * fields["molecular_backscatter"]
+    margin = (BACKSCATTER_MARGIN + MARGIN_A_KELVIN * fields["temperature_tolerance"]) * fields["molecular_backscatter"]
     layers = negative_layers(smoothing.smooth(particles, half), smoothed_variance(noise, half) + common, margin)
     return flag(Quality.INSTRUMENTAL, layers & plan.overlapped(fields) & ~(particles > 2 * np.sqrt(noise.variance)))
 
