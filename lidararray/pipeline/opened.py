@@ -78,11 +78,14 @@ class Archive:
         return self._home.products.open(name)
 
     def signal(self, name: str) -> xr.Dataset:
-        """The range-corrected signal that the products are made from, on their grid, computed from the raw data."""
+        """The range-corrected signal that the products are made from, on their grid, computed from the raw data.
+
+        Its `pressure` and `temperature` are the station's, so it can be given to `molecular` as the atmosphere.
+        """
         from .plan import Plan
         from .signals import lazy_signal
 
-        return lazy_signal(Plan(self._home.with_raw()), name)
+        return lazy_signal(Plan(self._home.with_raw()), str(name))
 
     def preview(self, day: Any, group: str, station: str | None = None) -> xr.Dataset:
         """One UTC day of a group as `process` would store it, under these settings or the text of another station file.

@@ -16,7 +16,16 @@ from .day import Day
 from .plan import Plan
 from .recipes.signals import SIGNAL_PREFIX
 
-ON_CELLS = ("signal", "molecular_signal", "signal_uncertainty", "background_uncertainty", "quality_flag", "cloud_flag")
+ON_CELLS = (
+    "signal",
+    "molecular_signal",
+    "pressure",
+    "temperature",
+    "signal_uncertainty",
+    "background_uncertainty",
+    "quality_flag",
+    "cloud_flag",
+)
 ON_SLOTS = ("status", "zenith_angle", "shots", "signal_source", "share_kept")
 
 

@@ -234,7 +234,7 @@ def test_a_lazy_signal_gives_the_stored_product_again(small_station, no_compute)
     archive = lidararray.open_archive(small_station.archive)
     with no_compute():
         signal = archive.signal("355")
-        air = lidararray.molecular(signal.altitude, signal.wavelength, atmosphere=archives.simulation().sounding())
+        air = lidararray.molecular(signal.altitude, signal.wavelength, atmosphere=signal)
         klett = lidararray.retrieve.klett(signal, air, lidar_ratio=50)
     stored = small_station.contents["klett_355"]["backscatter"].sel(altitude=slice(900, 4000))
     np.testing.assert_allclose(klett["backscatter"].sel(altitude=stored.altitude), stored, rtol=0.01, atol=1e-8)

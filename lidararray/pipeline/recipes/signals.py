@@ -24,12 +24,13 @@ def recipes(settings: Settings, earlier: Recipes) -> Recipes:
 
 
 def _signal(name: str, scene: "Scene") -> xr.Dataset:
-    """With what clean air would return at that wavelength and, for a pair of channels, how well they agree."""
+    """With the air, what it would return when clean at that wavelength and, for a pair of channels, how well they agree."""
     signal, air = scene.signal(name), scene.air(name).transpose("time", "altitude")
     path = scene.settings.grid.step_m / np.cos(np.radians(signal["zenith_angle"].values))[:, None]
     clean = air["molecular_backscatter"].values * np.exp(-2 * integral(air["molecular_extinction"].values, path))
     signal["molecular_signal"] = (("time", "altitude"), clean)
-    if "glue_factor" in signal:
+    signal = signal.assign({key: air.variables[key] for key in ("pressure", "temperature")})
+    if "glue_factor" in signal and scene.settings.signals[name].channels:
         groups = Groups(np.where(scene.used(), scene.profile_slot, -1).astype(np.int64), len(scene.time))
         analog, counting = (channel.mean(groups, None, terms=False).net for channel in scene.binned.channels[name])
         with np.errstate(divide="ignore", invalid="ignore"):
