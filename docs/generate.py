@@ -133,6 +133,7 @@ def described(name: str, thing: Any) -> str:
 def python() -> Iterator[str]:
     yield "# Python"
     yield "These names, the commands, the station file's keys and the stored names are kept from release to release."
+    yield "Anything else may change, the Python classes of `lidararray.simulate` included."
     modules = {"lidararray": lidararray}
     modules |= {
         name: getattr(lidararray, name) for name in lidararray.__all__ if inspect.ismodule(getattr(lidararray, name))

@@ -107,8 +107,8 @@ def task_cost(archive: Path, warm_up: Path) -> None:
     )
 
 
-def main(scratch: Path, years: int, days: int) -> None:
-    length = years * 365
+def main(scratch: Path, years: float, days: int) -> None:
+    length = round(years * 365)
     night, tenth = stations.nights(0, length + 7), stations.nights(0, length // 10 + 7)
     raw, week = stations.write_raw(night, scratch / "nights-raw"), stations.full_days(days)
     early = raw[: len(tenth.days)]
@@ -146,7 +146,7 @@ def main(scratch: Path, years: int, days: int) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("scratch", type=Path)
-    parser.add_argument("--years", type=int, default=10)
+    parser.add_argument("--years", type=float, default=10)
     parser.add_argument("--days", type=int, default=7, help="full days")
     arguments = parser.parse_args()
     main(arguments.scratch, arguments.years, arguments.days)

@@ -142,6 +142,8 @@ def whole_process(scratch: Path, days: int) -> None:
         for part, (file, function) in PARTS.items():
             if name == function and Path(path).name == file and "lidararray" in path:
                 shares[part] += cumulative / stats.total_tt
+    # The mask is the first to ask for the binned profiles, and binning for the raw ones.
+    shares["cloud mask"] -= shares["binning profiles"]
     shares["binning profiles"] -= shares["reading raw"]
     shares["the rest"] = 1 - shares.total()
     print("Where the time goes:", ", ".join(f"{part} {share:.0%}" for part, share in shares.items()))

@@ -15,7 +15,6 @@ SHARES = ("within_1_sigma", "within_2_sigma", "within_1_total_sigma", "within_2_
 # The sums whose scatter gives confidence intervals come first. Systematic terms follow the last.
 SCATTERED = ("count", "deviation", "square", "reference", "relative", "nonzero", "stated", *SHARES)
 SUMS = (*SCATTERED, "random", "systematic", "budgeted", "positive_count", "profiles", "passed")
-WITH_INTERVALS = ("mean_deviation", "relative_deviation", "relative_bias", "rmsd", "nrmsd", *SHARES)
 
 
 def cell_sums(product: Quantity, reference: Quantity) -> Values:

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict, dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,10 +14,10 @@ from ..station.checks import NAME, NAME_RULE
 from ..station.site import MINUTES_A_DAY
 from ..variables import VARIABLES, describe
 from ..variables.flags import MAX_LAYERS, SOURCES, Status
-from .arrays import METADATA, ArraySpec, check_format, members, read_groups, write_group, write_root
+from .arrays import METADATA, ArraySpec, members, write_group, write_root
 from .folder import Folder
-from .ledger import Ledger
 from .raw import DAY_S, day_number
+from .store import Store
 
 LAYOUT_KEY = "lidararray_layout"
 TIME_AXES = {"time": ("time",), "time_bounds": ("time", "bounds")}
@@ -147,21 +146,12 @@ class StoredGroup(NamedTuple):
         return self.layout.dataset(days, arrays, self.attrs)
 
 
-class ProductStore:
+class ProductStore(Store):
     """Everything but the days themselves, which workers write with `write_day`."""
 
     def __init__(self, root: Folder, variant: str | None = None) -> None:
         self.name = store_name(variant)
-        self.folder = root / self.name
-        check_format(self.folder)
-
-    @cached_property
-    def ledger(self) -> Ledger:
-        return Ledger(self.folder)
-
-    @cached_property
-    def groups(self) -> dict[str, dict[str, Any]]:
-        return read_groups(self.folder)
+        super().__init__(root / self.name)
 
     def layout(self, name: str) -> Layout | None:
         return Layout(**self.groups[name]["attributes"][LAYOUT_KEY]) if name in self.groups else None

@@ -16,11 +16,12 @@ from numpy.typing import NDArray
 
 from ..errors import ArchiveError
 from ..variables.flags import Measurement
-from .arrays import check_format, read_groups, write_root
+from .arrays import write_root
 from .folder import Folder
-from .ledger import LEDGER, Ledger
+from .ledger import LEDGER
 from .lock import was_interrupted
 from .setups import BLOCKS_KEY, Setup
+from .store import Store
 
 RAW = "raw.zarr"
 DAY_S = 86_400
@@ -56,18 +57,9 @@ def day_record(blocks: Blocks, time: NDArray[Any], digests: NDArray[Any], measur
     }
 
 
-class RawStore:
+class RawStore(Store):
     def __init__(self, root: Folder) -> None:
-        self.folder = root / RAW
-        check_format(self.folder)
-
-    @cached_property
-    def ledger(self) -> Ledger:
-        return Ledger(self.folder)
-
-    @cached_property
-    def groups(self) -> dict[str, dict[str, Any]]:
-        return read_groups(self.folder)
+        super().__init__(root / RAW)
 
     @cached_property
     def setups(self) -> dict[str, Setup]:

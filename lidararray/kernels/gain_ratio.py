@@ -143,7 +143,7 @@ def bracket(time: Floats, value: Floats, uncertainty: Floats, slots: Floats, age
             events.append(np.array([time[members].mean(), *low, *high]))
     table = np.array([*events, events[0]])
     before = np.searchsorted(table[1:-1, 0], slots, "right")
-    found = {}
+    found: dict[str, Floats] = {}
     for side, rows in zip(SIDES, (table[before], table[before + 1]), strict=True):
         rows[np.abs(rows[:, 0] - slots) > age] = np.nan
         found |= {f"{side}_{field}": rows[:, i] for i, field in enumerate(FIELDS)}

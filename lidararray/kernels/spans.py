@@ -126,7 +126,8 @@ class Spans:
         """`mean` of (values - offset) × factor, with one offset and one row of `factor` for each span."""
         result = np.empty((2, len(self)))
         bounds = np.array([self.row, self.start, self.stop, factor_row], np.int64)
-        _means(bounds, *(np.require(array, float, "CW") for array in (values, noise, offset, factor)), result)
+        values, noise, offset, factor = (np.require(one, float, ["C", "W"]) for one in (values, noise, offset, factor))
+        _means(bounds, values, noise, offset, factor, result)
         return result[0], result[1]
 
     def paint(self, mask: Booleans, members: Booleans | None = None) -> None:

@@ -15,7 +15,7 @@ class Windows(NamedTuple):
     share: Floats
 
     @property
-    def index(self) -> Integers:
+    def positions(self) -> Integers:
         return self.first[:, None] + np.arange(self.share.shape[1])
 
 

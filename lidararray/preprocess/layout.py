@@ -86,7 +86,7 @@ def layout(recorder: Recorder, cell_length: float, cells: int) -> Layout:
         parts.append(windows.blocks(*stated, min(recorder.block, (stated[1] - stated[0]) // 8)))
         background = slice(far.stop, far.stop + parts[2].first.size)
     columns = windows.joined(parts)
-    ranges = recorder.ranges(columns.index)
+    ranges = recorder.ranges(columns.positions)
     bins = np.where(columns.count > 0, columns.share.sum(1), np.nan)
     squares = np.maximum(ranges**2, 1e-3)
     squared_range = (columns.share * squares).sum(1) / bins

@@ -47,7 +47,7 @@ def total_signal(
     from_other, from_cross = parts("signal")
     total = from_other + from_cross
     shared = set(cross) & set(other)
-    changed = {
+    changed: dict[str, np.ndarray] = {
         name: np.hypot(*parts(name)) for name in ("signal_uncertainty", "background_uncertainty") if name in shared
     }
     if "quality_flag" in shared:
