@@ -23,7 +23,9 @@ DAY = "2024-09-14"
 
 
 def save(png: bytes, name: str) -> None:
-    Image.open(io.BytesIO(png)).convert("RGB").save(IMAGES / name, optimize=True)
+    """A palette keeps the repository small."""
+    picture = Image.open(io.BytesIO(png)).convert("RGB")
+    picture.quantize(method=Image.Quantize.MAXCOVERAGE, kmeans=2).save(IMAGES / name, optimize=True)
 
 
 def demo_day(demo: Path) -> None:
@@ -63,7 +65,7 @@ def screenshots(demo: Path, years: Path | None) -> None:
                 page.wait_for_timeout(1000)
                 save(page.screenshot(), "calendar.png")
         page.goto(f"{(demo / 'report' / 'days' / f'{DAY}.html').resolve().as_uri()}#raman_355")
-        page.set_viewport_size({"width": 1200, "height": 1180})
+        page.set_viewport_size({"width": 1200, "height": 1140})
         save(page.screenshot(), "report.png")
 
 

@@ -40,7 +40,7 @@ def browser():
     from playwright.sync_api import sync_playwright
 
     with sync_playwright() as playwright:
-        running = playwright.chromium.launch(executable_path=chromium(), args=[*QUIET, NO_NAMES])
+        running = playwright.chromium.launch(executable_path=chromium(), args=[*QUIET, NO_NAMES, "--disable-gpu"])
         page = running.new_page(viewport={"width": 1440, "height": 900})
         page.set_default_timeout(int(os.environ.get("BROWSER_WAIT_S", 60)) * 1000)
         page.faults = []
@@ -57,7 +57,8 @@ def wait_for_plot(page, name):
     page.wait_for_function(
         f"""() => {{
           const model = window.Bokeh?.documents[0] && {MODEL}("{name}")
-          return model && Bokeh.index.find_one(model)?.has_finished() && Bokeh.index.find_one(model).frame.bbox.width > 0
+          const view = model && Bokeh.index.find_one(model)
+          return view?.has_finished() && view.frame.bbox.width > 0
         }}"""
     )
 

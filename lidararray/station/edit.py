@@ -1,7 +1,6 @@
 """Decisions added to a station file as periods. What the file holds stays as it is, comments included."""
 
 from collections.abc import Mapping
-from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -13,11 +12,13 @@ WIDE_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
 
 
 def period_text(start: np.datetime64, end: np.datetime64, changes: Changes, comment: str = "") -> str:
-    times: dict[tuple[str, ...], datetime] = {
+    entries: dict[tuple[str, ...], Any] = {
         ("start",): start.astype("M8[s]").item(),
         ("end",): end.astype("M8[s]").item(),
     }
-    entries = {**times, **({("comment",): comment} if comment else {}), **dict(sorted(changes.items()))}
+    if comment:
+        entries["comment",] = comment
+    entries |= sorted(changes.items())
     lines = [f"{tomlkit.key(list(path)).as_string()} = {_inline(value).as_string()}" for path, value in entries.items()]
     return "\n".join(["[[periods]]", *lines, ""])
 

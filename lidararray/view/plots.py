@@ -64,7 +64,7 @@ def curtain(
     if (grey := doubt & np.isfinite(values)).any():
         ax.pcolormesh(times, heights, np.where(grey, 1, np.nan), cmap=ListedColormap(["0.82"]), rasterized=True)
     figure = _figure_of(ax)
-    bar = figure.colorbar(mesh, cax, ax, extend="both", **({} if cax else {"pad": 0.01, "aspect": 14}))
+    bar = figure.colorbar(mesh, cax, ax, extend="both", pad=0.01, aspect=14)
     bar.set_label(text.replace(" (", "\n("))
     if name in LOGARITHMIC:
         _log_ticks(bar.ax.yaxis, high / low)
@@ -73,7 +73,7 @@ def curtain(
     _mark(ax, layers, {"layer_base": ("aerosol layer", "_", "white"), "layer_top": (None, "_", "white")})
     _mark(ax, layers, {"boundary_layer_top": ("boundary layer", "o", "black")})
     if ax.get_legend_handles_labels()[0]:
-        place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0.3}
+        place: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0.3}
         ax.legend(fontsize="small", facecolor="0.75", edgecolor="none", ncols=4, **place)
     ax.set(xlim=times[[0, -1]], ylim=(heights[0], top / 1e3), ylabel=ALTITUDE)
     time_axis(ax)

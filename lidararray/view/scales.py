@@ -90,7 +90,7 @@ def profile_limits(dataset: xr.Dataset, name: str) -> tuple[float, float]:
 def sky_steps(dataset: xr.Dataset) -> slice:
     """From the first time with profiles of the sky to the last."""
     idle = (Status.NO_MEASUREMENT, Status.DARK_MEASUREMENT)
-    steps = np.flatnonzero(~np.isin(dataset["status"].values, idle)) if "status" in dataset else []
+    steps = np.flatnonzero(~np.isin(dataset["status"].values, idle) if "status" in dataset else False)
     return slice(steps[0], steps[-1] + 1) if len(steps) else slice(None)
 
 

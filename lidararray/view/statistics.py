@@ -68,7 +68,7 @@ def plot_seasonal_profiles(climatology: xr.DataTree) -> Figure:
     figure = _figure(_title(climatology), min(max(2.8 * columns, 6), 11.5), 4.3 * rows + 0.4)
     axes = figure.subplots(rows, columns, sharey=True, squeeze=False)
     for ax, name in zip(axes.flat, names, strict=False):
-        unit, factor = axis_unit(climatology[name])
+        unit, factor = axis_unit(climatology.dataset[name])
         normal, height = climatology[name] * factor, climatology["altitude"] / 1e3
         quartiles = (normal.sel(statistic=f"percentile_{share}") for share in (25, 75))
         if not name.endswith("occurrence"):
@@ -92,7 +92,7 @@ def plot_monthly_profiles(climatology: xr.DataTree) -> Figure:
     axes = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
     times, heights = _edges(monthly["time_bounds"].values), _edges(climatology["altitude_bounds"].values) / 1e3
     for ax, name in zip(axes, names, strict=True):
-        unit, factor = axis_unit(monthly[name])
+        unit, factor = axis_unit(monthly.dataset[name])
         means = np.transpose(monthly.dataset[name].sel(statistic="mean").values) * factor
         low, high = np.nanpercentile(means, [2, 98])
         low = low if "angstrom" in name else 0
@@ -110,7 +110,7 @@ def plot_series(climatology: xr.DataTree) -> Figure:
     figure = _figure(_title(climatology), 11, 2.3 * len(names) + 0.8)
     axes = figure.subplots(len(names), 2, sharex="col", sharey="row", width_ratios=[3, 1], squeeze=False)
     for (series, year), name in zip(axes, names, strict=True):
-        unit, factor = axis_unit(monthly[name])
+        unit, factor = axis_unit(monthly.dataset[name])
         for ax, x, values in ((series, monthly["time"], monthly[name]), (year, normal["month"], normal[name])):
             quartiles = (values.sel(statistic=f"percentile_{share}") * factor for share in (25, 75))
             ax.vlines(x, *quartiles, color="0.8", lw=2.5, label="quartiles")

@@ -82,7 +82,7 @@ def _quicklook(groups: dict[str, xr.Dataset], title: str) -> Figure:
 def _product(product: xr.Dataset, signal: xr.Dataset | None) -> Figure | None:
     good, names = np.flatnonzero(product["status"] == Status.GOOD), plots.profile_variables(product)
     if not len(good) or not names:
-        seen = [] if signal is None else np.flatnonzero(signal["signal"].notnull().any("altitude"))
+        seen = np.flatnonzero(signal is not None and signal["signal"].notnull().any("altitude"))
         if signal is None or not len(seen) or signal.sizes["time"] != product.sizes["time"]:
             return None
         return plots.rayleigh_fit(signal.isel(time=seen[0]), product.isel(time=seen[0]))

@@ -57,7 +57,9 @@ def optical_depth(series: Mapping[str, xr.Dataset]) -> Figure | None:
 def health(series: Mapping[str, xr.Dataset]) -> Figure | None:
     """What drifts when a laser ages or a telescope loses its alignment."""
     first = {
-        one.attrs.get("wavelength", 0): one for one in reversed(series.values()) if (one["status"] == Status.GOOD).any()
+        one.attrs.get("wavelength", 0): one
+        for one in list(series.values())[::-1]
+        if (one["status"] == Status.GOOD).any()
     }
     if not first:
         return None

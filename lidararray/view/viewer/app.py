@@ -66,7 +66,7 @@ class Viewer:
         self._drawing, self._timer, self._start = False, None, 0
         self._selects = {key: pn.widgets.Select(label=text, width=width) for key, (text, width) in SELECTS.items()}
         for key, widget in self._selects.items():
-            widget.param.watch(lambda event, key=key: self._drawing or self._go(**{key: event.new}), "value")
+            widget.param.watch(lambda event, key=key: self._selected(key, event.new), "value")
         self._calendar = Calendar(lambda year: self._go(year=str(year)), self._open_day)
         self._history = History(self._open_time)
         self._curtain = Curtain(self._open_time, self._zoomed)
@@ -150,6 +150,10 @@ class Viewer:
 
     def _go(self, **parts: str) -> None:
         self._address.param.update(**parts)
+
+    def _selected(self, key: str, value: str) -> None:
+        if not self._drawing:
+            self._go(**{key: value})
 
     def _choose(self, key: str, options: list[str]) -> str:
         value = self._address.choice(key, options)

@@ -66,7 +66,7 @@ class Controls:
             for widget in widgets:
                 widget.param.watch(lambda _, key=key: self._edited(key), "value")
         for widget in (self.signal, self._channel):
-            widget.param.watch(lambda _: self._filling or self._refill(), "value")
+            widget.param.watch(lambda _: None if self._filling else self._refill(), "value")
         self._rows = pn.Column(sizing_mode="stretch_width")
         self._layer_buttons = side_by_side(
             button("Detected", self._take_detected),
@@ -174,7 +174,7 @@ class Controls:
             return
         if None not in values:
             self.changes[path] = values if len(values) == 2 else values[0]
-            if key == "lidar_ratio_sr" and getattr(self._settings.products[self._product], "lidar_ratio_from", ()):
+            if key == "lidar_ratio_sr" and getattr(self._settings.products[self._product], "lidar_ratio_from", None):
                 # Those sources would win over the analyst's value.
                 self.changes["products", self._product, "lidar_ratio_from"] = []
         elif self.changes.pop(path, None) is None:

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from bokeh.events import RangesUpdate, Tap
-from bokeh.models import BoxAnnotation, ColorBar, ColumnDataSource, HoverTool, Legend, LinearColorMapper, LogColorMapper
+from bokeh.models import ColumnDataSource, HoverTool, LinearColorMapper, LogColorMapper
+from bokeh.models.annotations.geometry import BoxAnnotation
+from bokeh.models.annotations.legends import ColorBar, Legend
 from bokeh.palettes import Viridis256
 
 from ..scales import LOGARITHMIC, doubtful, label, limits, sky_steps, top_of
@@ -30,7 +32,7 @@ class Curtain:
         )
         plot.yaxis.axis_label, plot.grid.visible = "Altitude (km a.s.l.)", False
         self._source = ColumnDataSource({key: [] for key in IMAGE})
-        self._images = {}
+        self._images: dict[bool, tuple[Any, ...]] = {}
         for logarithmic, kind in ((False, LinearColorMapper), (True, LogColorMapper)):
             colours = kind(palette=Viridis256, low=1, high=2, nan_color=(0, 0, 0, 0))
             image = plot.image("image", "x", "y", "dw", "dh", source=self._source, color_mapper=colours)
@@ -44,12 +46,19 @@ class Curtain:
         images = [image for image, _, _ in self._images.values()]
         plot.add_tools(HoverTool(renderers=images, tooltips=tips, formatters={"$x": "datetime"}))
         self._marks = {text: ColumnDataSource({"x": [], "y": []}) for text in MARKS}
-        items = []
+        items: list[Any] = []
         for text, (_, marker, colour, size) in MARKS.items():
             shape = {"marker": marker, "color": colour, "size": size, "line_width": 2 if marker == "dash" else 0}
             items.append((text, [plot.scatter("x", "y", source=self._marks[text], **shape)]))
-        look = {"background_fill_color": "#b9bec6", "label_text_font_size": "11px", "padding": 0, "margin": 2}
-        self._legend = Legend(items=items, orientation="horizontal", location="top_right", click_policy="hide", **look)
+        look: dict[str, Any] = {
+            "background_fill_color": "#b9bec6",
+            "label_text_font_size": "11px",
+            "padding": 0,
+            "margin": 2,
+        }
+        self._legend: Any = Legend(
+            items=items, orientation="horizontal", location="top_right", click_policy="hide", **look
+        )
         plot.add_layout(self._legend, "above")
         self._slot = BoxAnnotation(left=0, right=0, fill_alpha=0, line_color="#e0218a", line_width=2, line_alpha=1)
         plot.add_layout(self._slot)

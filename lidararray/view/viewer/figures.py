@@ -4,7 +4,8 @@ from collections.abc import Callable
 from math import ceil, floor, log10
 from typing import Any
 
-from bokeh.models import BoxAnnotation, CustomJSTickFormatter, FixedTicker
+from bokeh.models import CustomJSTickFormatter, FixedTicker
+from bokeh.models.annotations.geometry import BoxAnnotation
 from bokeh.plotting import figure
 
 from ..style import COLOURS
@@ -14,7 +15,8 @@ GREY = "#8a93a0"
 
 
 def plain_figure(**options: Any) -> Any:
-    return plain_look(figure(**{"tools": "", "toolbar_location": None, "sizing_mode": "stretch_width"} | options))
+    plain: dict[str, Any] = {"tools": "", "toolbar_location": None, "sizing_mode": "stretch_width"}
+    return plain_look(figure(**plain | options))
 
 
 def log_scale() -> dict[str, Any]:
@@ -46,15 +48,17 @@ class Window:
     """A range of altitudes whose edges and body can be dragged. `moved` gets its bottom and top in metres."""
 
     def __init__(self, plot: Any, name: str, colour: str, moved: Callable[[float, float], None] | None = None) -> None:
-        look = {
+        look: dict[str, Any] = {
             "fill_color": colour,
             "fill_alpha": 0.16,
             "line_color": colour,
             "line_alpha": 0.9,
             "hover_fill_alpha": 0.25,
         }
-        drag = {"editable": moved is not None, "resizable": "y", "movable": "y"}
-        self.box = BoxAnnotation(name=name, bottom=0, top=0, visible=False, hover_fill_color=colour, **look, **drag)
+        drag: dict[str, Any] = {"editable": moved is not None, "resizable": "y", "movable": "y"}
+        self.box: Any = BoxAnnotation(
+            name=name, bottom=0, top=0, visible=False, hover_fill_color=colour, **look, **drag
+        )
         plot.add_layout(self.box)
         self._moved, self._placing = moved, False
         for edge in ("bottom", "top"):

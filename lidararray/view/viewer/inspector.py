@@ -95,6 +95,7 @@ class SlotView:
         pairs += [f"{keys.near} / {keys.far}"] if keys and keys.near else []
         others = [f"{chosen} / {name}" for name in settings.signals if chosen and name != chosen]
         pair = self._choose("ratio", list(dict.fromkeys(pairs + others)) or ["none"])
+        region: tuple[float | None, float | None]
         ratio, region = np.full(len(settings.altitudes), np.nan), (None, None)
         if pair == CHANNELS:
             if own is not None and "channel_ratio" in own:

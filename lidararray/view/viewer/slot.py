@@ -7,7 +7,8 @@ import numpy as np
 import panel as pn
 import xarray as xr
 from bokeh.layouts import row
-from bokeh.models import BasicTicker, ColumnDataSource, Range1d, Span
+from bokeh.models import BasicTicker, ColumnDataSource, Range1d
+from bokeh.models.annotations.geometry import Span
 
 from ..scales import doubtful, label, profile_limits, top_of, uncertainties
 from .figures import BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION, Window, log_scale, log_ticks, plain_figure
@@ -82,7 +83,7 @@ class Profile:
 
 class SlotPanels:
     def __init__(self, moved: Moved | None) -> None:
-        self.heights = Range1d(0, 1)
+        self.heights: Any = Range1d(start=0, end=1)
         self._signal = Profile("signal", self.heights, first=True, other="black", x_axis_type="log")
         self._ratio = Profile("ratio", self.heights)
         names = ("backscatter_ratio", "backscatter", "extinction", "intensive", "resolution")
