@@ -80,20 +80,20 @@ def station_file() -> Iterator[str]:
     yield keys(Period)
 
 
+def spelled(parameter: Any) -> str:
+    if parameter.param_type_name == "option":
+        return " / ".join(parameter.opts + parameter.secondary_opts)
+    return parameter.metavar or parameter.name.upper()
+
+
 def commands() -> Iterator[str]:
     group = typer.main.get_command(app)
     yield "# Commands"
     yield f"Progress and messages go to stderr, results to stdout. {inspect.cleandoc(group.help).splitlines()[-1]}"
     for name, command in group.commands.items():
-        arguments = [one.metavar or one.name.upper() for one in command.params if one.param_type_name == "argument"]
+        arguments = [spelled(one) for one in command.params if one.param_type_name == "argument"]
         yield f"## {name}\n\n```text\nlidararray {name} {' '.join(arguments)}\n```\n\n{inspect.cleandoc(command.help)}"
-        rows = [
-            [
-                f"`{' / '.join(one.opts + one.secondary_opts) if one.param_type_name == 'option' else one.metavar or one.name.upper()}`",
-                cell(one.help),
-            ]
-            for one in command.params
-        ]
+        rows = [[f"`{spelled(one)}`", cell(one.help)] for one in command.params]
         yield table(["Argument", "Meaning"], rows)
 
 

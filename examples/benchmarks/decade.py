@@ -103,7 +103,8 @@ def task_cost(archive: Path, warm_up: Path) -> None:
         count = sum(1 for _ in pool.map(bool, orders))
         seconds = (time.process_time() - start) / count
     print(
-        f"A task: {sizes[0] / 1e3:.0f} kB out, {sizes[1] / 1e3:.1f} kB back, {seconds * 1e3:.1f} ms of client and scheduler"
+        f"A task: {sizes[0] / 1e3:.0f} kB out, {sizes[1] / 1e3:.1f} kB back, "
+        f"{seconds * 1e3:.1f} ms of client and scheduler"
     )
 
 
@@ -125,7 +126,8 @@ def main(scratch: Path, years: float, days: int) -> None:
     for step in ("ingest", "process"):
         growth = decade[step] / decade["days"] / (year[step] / year["days"])
         print(
-            f"{step}: time a day at ten times the days {growth:.2f} times; two workers {single[step] / year[step]:.2f} times one"
+            f"{step}: time a day at ten times the days {growth:.2f} times; "
+            f"two workers {single[step] / year[step]:.2f} times one"
         )
     archive = scratch / "decade"
     print(f"Opening the raw data and every product: {min(timed(open_everything, archive) for _ in range(3)):.2f} s")

@@ -126,7 +126,8 @@ def whole_process(scratch: Path, days: int) -> None:
 
     whole = best_of(2, process)[0]
     print(
-        f"\n| A week of full days | s a day | `process` over this |\n|---|---|---|\n| `process` | {whole / days:.2f} | |"
+        f"\n| A week of full days | s a day | `process` over this |\n|---|---|---|\n"
+        f"| `process` | {whole / days:.2f} | |"
     )
     for title, read in (("zarr-python", read_with_zarr), ("`archive.raw()`", read_with_lidararray)):
         seconds = best_of(2, read)[0]

@@ -50,7 +50,7 @@ def as_signal(signal: Signal, name: str) -> xr.Dataset:
     step = steps.mean()
     if not np.abs(steps - step).max() <= 0.01 * abs(step):
         raise InputError(
-            f"{name} has altitudes that are {steps.min():g} to {steps.max():g} m apart, but they must be evenly spaced. "
+            f"{name} has altitudes {steps.min():g} to {steps.max():g} m apart, but they must be evenly spaced. "
             "Average or interpolate the signal onto an even grid."
         )
     if abs(step) < 0.5:

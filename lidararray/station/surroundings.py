@@ -42,7 +42,7 @@ class Atmosphere(Section):
     fallback: Literal["standard", "none"] = "standard"
     """What serves when no file does; with "none" such slots get no result."""
     standard: Literal["by_latitude", "us76"] = "by_latitude"
-    """The U.S. Standard Atmosphere 1976, which "by_latitude" gives a tropical tropopause nearer the equator than 35°."""
+    """The U.S. Standard Atmosphere 1976, which "by_latitude" gives a tropical tropopause below 35° of latitude."""
     surface_pressure_hpa: float | None = Field(None, ge=300, le=1100)
     """At the lidar, not reduced to sea level. Anchors the standard atmosphere."""
     surface_temperature_c: float | None = Field(None, ge=-90, le=60)

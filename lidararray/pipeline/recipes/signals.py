@@ -24,7 +24,7 @@ def recipes(settings: Settings, earlier: Recipes) -> Recipes:
 
 
 def _signal(name: str, scene: "Scene") -> xr.Dataset:
-    """With the air, what it would return when clean at that wavelength and, for a pair of channels, how well they agree."""
+    """With the air, its return when clean and, for a pair of channels, how well they agree."""
     signal, air = scene.signal(name), scene.air(name).transpose("time", "altitude")
     path = scene.settings.grid.step_m / np.cos(np.radians(signal["zenith_angle"].values))[:, None]
     clean = air["molecular_backscatter"].values * np.exp(-2 * integral(air["molecular_extinction"].values, path))
