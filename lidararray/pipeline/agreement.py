@@ -1,6 +1,6 @@
 """Slips in a station file that only the raw files' wavelengths reveal, and that would give plausible wrong profiles."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import xarray as xr
 
@@ -16,23 +16,34 @@ SAME_LINE_NM = 2
 RAMAN_SHIFTS = ((-250, 250), (1450, 1660), (2200, 2460))
 
 
-def disagreements(settings: Settings, setup: xr.Dataset) -> Iterator[str]:
-    recorded = dict(zip(setup["channel"].values.tolist(), setup["wavelength"].values.tolist(), strict=True))
+def disagreements(settings: Settings, setups: Sequence[xr.Dataset]) -> Iterator[str]:
+    """What is wrong in every set-up to which it applies. In a single one, a channel's id may just mean other light."""
     for name, signal in settings.signals.items():
-        lines = [recorded[one] for one in signal.channels if CREDIBLE_NM[0] <= recorded.get(one, 0) <= CREDIBLE_NM[1]]
-        if signal.wavelength_nm is None and lines and max(lines) - min(lines) > SAME_LINE_NM:
+        pairs = [lines for setup in setups if len(lines := _recorded(setup, signal.channels)) == 2]
+        if signal.wavelength_nm is None and pairs and all(abs(one - other) > SAME_LINE_NM for one, other in pairs):
             yield (
-                f"signals.{name}.channels pairs {lines[0]:g} nm with {lines[1]:g} nm. Pair two channels of the same "
-                f"light or, if the files are wrong, state signals.{name}.wavelength_nm."
+                f"signals.{name}.channels pairs {pairs[0][0]:g} nm with {pairs[0][1]:g} nm. Pair two channels of the "
+                f"same light or, if the files are wrong, state signals.{name}.wavelength_nm."
             )
     for name, product in settings.products.items():
         if isinstance(product, Raman):
-            try:
-                elastic, raman = (true_wavelength(settings, one, setup) for one in (product.elastic, product.raman))
-            except StationError:  # this set-up lacks one of them
-                continue
-            if not any(low <= 1e7 / elastic - 1e7 / raman <= high for low, high in RAMAN_SHIFTS):
+            pairs = [lines for setup in setups if (lines := _lines(settings, product, setup))]
+            shifts = [1e7 / elastic - 1e7 / raman for elastic, raman in pairs]
+            if pairs and not any(low <= shift <= high for shift in shifts for low, high in RAMAN_SHIFTS):
+                elastic, raman = pairs[0]
                 yield (
                     f'products.{name}.raman is "{product.raman}", at {raman:g} nm, which is no Raman line of nitrogen '
                     f"or oxygen for {elastic:g} nm. Nitrogen's is at {1e7 / (1e7 / elastic - 2331):.1f} nm."
                 )
+
+
+def _recorded(setup: xr.Dataset, channels: Sequence[str]) -> list[float]:
+    recorded = dict(zip(setup["channel"].values.tolist(), setup["wavelength"].values.tolist(), strict=True))
+    return [recorded[one] for one in channels if CREDIBLE_NM[0] <= recorded.get(one, 0) <= CREDIBLE_NM[1]]
+
+
+def _lines(settings: Settings, product: Raman, setup: xr.Dataset) -> list[float]:
+    try:
+        return [true_wavelength(settings, name, setup) for name in (product.elastic, product.raman)]
+    except StationError:  # this set-up lacks one of them
+        return []

@@ -85,12 +85,7 @@ class Home:
         spans = station.between(day_number(days[0]) * DAY_S, (day_number(days[-1]) + 1) * DAY_S) if days else []
         for settings in {id(span.settings): span.settings for span in spans}.values() or [station.base]:
             refuse(absences(settings, channels, self.files))
-        # A channel's id can mean other light in another set-up, so each is held against the settings of its own time.
-        for key, setup in self.raw.setups.items():
-            first = day_number(min(self.raw.days_of(key), default=days[0])) * DAY_S
-            around = {id(span.settings): span.settings for span in station.between(first - DAY_S, first + 2 * DAY_S)}
-            found = [list(disagreements(settings, setup.constants)) for settings in around.values()]
-            refuse(found[0] if all(found) else ())
+            refuse(disagreements(settings, [setup.constants for setup in setups]))
         return station
 
     def write_catalog(self) -> None:
