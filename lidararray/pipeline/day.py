@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -158,17 +159,12 @@ class Kitchen:
 
     def __init__(self, job: Job, scene: Scene, books: Cookbooks) -> None:
         self._job, self._scene = job, scene
-        self._results: dict[str, xr.Dataset] = {}
+        self._results: dict[tuple[str, str], xr.Dataset] = {}
         at_middle = [job.station.at(time) for time in scene.time]
         combined = {
             id(settings): self._with_instrument(settings) for settings in {id(one): one for one in at_middle}.values()
         }
         self._books = [books[combined[id(settings)]] for settings in at_middle]
-
-    def result(self, name: str) -> xr.Dataset:
-        if name not in self._results:
-            self._results[name] = self._make(name)
-        return self._results[name].copy()
 
     def clear(self) -> None:
         self._results.clear()
@@ -179,22 +175,23 @@ class Kitchen:
             return settings
         return settings.model_copy(update={section: getattr(own, section) for section in INSTRUMENT_SECTIONS})
 
-    def _make(self, name: str) -> xr.Dataset:
+    def result(self, name: str, wanted: NDArray[np.bool_] | bool = True) -> xr.Dataset:
+        """A recipe asks only for its own slots: under other settings, the same name may need a later pass."""
         scene = self._scene
         keys = np.array([book.key(name) for book in self._books])
         fine = any(book.recipes[name].fine for book in self._books if name in book.recipes)
         times = scene.fine_time if fine else scene.time
         parts = []
-        wanted = True if self._job.only_slot is None else scene.slots == self._job.only_slot
+        wanted = wanted & (self._job.only_slot is None or scene.slots == self._job.only_slot)
         for key in dict.fromkeys(keys[(keys != "") & wanted]):
             own = keys == key
-            book = self._books[int(own.argmax())]
-            view = scene.view(self._job, book.settings, own, self.result)
-            parts.append(
-                (np.flatnonzero(own[scene.fine_slot] if fine else own), _cook(view, name, book.recipes[name], times))
-            )
+            if (name, key) not in self._results:
+                book = self._books[int(own.argmax())]
+                view = scene.view(self._job, book.settings, own, partial(self.result, wanted=own))
+                self._results[name, key] = _cook(view, name, book.recipes[name], times)
+            parts.append((np.flatnonzero(own[scene.fine_slot] if fine else own), self._results[name, key]))
         if parts and len(parts[0][0]) == len(times):
-            return parts[0][1]
+            return parts[0][1].copy()
         sheet = Sheet(np.full(len(times), Status.EXCLUDED, np.int8), len(scene.altitude))
         for rows, result in parts:
             sheet.put(result, rows, rows)
