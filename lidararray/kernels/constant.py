@@ -6,7 +6,7 @@ All work is on logarithms, so that errors and steps are relative. Times are in d
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import median_filter
+from numpy.lib.stride_tricks import sliding_window_view
 
 from .compiled import Booleans, Floats, Integers
 
@@ -81,7 +81,9 @@ def _screen(time: Floats, level: Floats, sigma: Floats, rules: Rules) -> tuple[B
     usual = float(np.median(sigma))
     # The median difference of two independent values is 0.954 standard deviations.
     scatter = float(np.median(np.abs(np.diff(level)))) / 0.954 if level.size >= NEIGHBOURS else usual
-    residual = level - median_filter(level, min(5, level.size) | 1, mode="mirror")
+    # Not SciPy's median filter, which in some releases writes past an array shorter than its window.
+    half = min(5, level.size) // 2
+    residual = level - np.median(sliding_window_view(np.pad(level, half, "reflect"), 2 * half + 1), axis=1)
     kept = np.abs(residual) <= np.maximum(SIGNIFICANT * scatter * np.maximum(sigma / usual, 1), CLOSE_ENOUGH)
     if not kept.any():
         kept[:] = True
