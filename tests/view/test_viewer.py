@@ -125,6 +125,7 @@ def test_an_impossible_change_is_explained_and_not_saved(analyst):
     assert (analyst.archive / "station.toml").read_bytes() == before
 
 
+@pytest.mark.filterwarnings("ignore:station.toml is not UTF-8")
 @pytest.mark.parametrize(("encoding", "newline"), [("utf-8", "\n"), ("cp1252", "\r\n"), ("utf-16", "\r\n")])
 def test_a_save_keeps_every_byte_and_undo_restores_them(view_extra, small_copy, encoding, newline):
     station = small_copy / "station.toml"

@@ -182,7 +182,12 @@ class Controls:
         self._changed()
 
     def _layer_row(self, layer: dict[str, Any]) -> Any:
-        widgets = [select("Kind", KINDS), number("From (m)"), number("To (m)"), number("sr", 1)]
+        widgets = [
+            select("Kind", {kind.removeprefix("single_").replace("_", " "): kind for kind in KINDS}),
+            number("From (m)"),
+            number("To (m)"),
+            number("sr", 1),
+        ]
         values = (layer.get("kind", KINDS[0]), layer["bottom_m"], layer["top_m"], layer.get("lidar_ratio_sr"))
         for widget, value in zip(widgets, values, strict=True):
             widget.param.update(value=value, margin=(2, 2))

@@ -47,7 +47,7 @@ def milliseconds(time: Any) -> Any:
 class Window:
     """A range of altitudes whose edges and body can be dragged. `moved` gets its bottom and top in metres."""
 
-    def __init__(self, plot: Any, name: str, colour: str, moved: Callable[[float, float], None] | None = None) -> None:
+    def __init__(self, plot: Any, name: str, colour: str, moved: Callable[[float, float], None]) -> None:
         look: dict[str, Any] = {
             "fill_color": colour,
             "fill_alpha": 0.16,
@@ -55,7 +55,7 @@ class Window:
             "line_alpha": 0.9,
             "hover_fill_alpha": 0.25,
         }
-        drag: dict[str, Any] = {"editable": moved is not None, "resizable": "y", "movable": "y"}
+        drag: dict[str, Any] = {"editable": True, "resizable": "y", "movable": "y"}
         self.box: Any = BoxAnnotation(
             name=name, bottom=0, top=0, visible=False, hover_fill_color=colour, **look, **drag
         )
@@ -73,5 +73,5 @@ class Window:
         self._placing = False
 
     def _changed(self, attr: str, old: float, new: float) -> None:
-        if self._moved is not None and not self._placing:
+        if not self._placing:
             self._moved(*sorted((self.box.bottom * 1e3, self.box.top * 1e3)))

@@ -46,7 +46,9 @@ class History:
         plots = [self._plot(name, found) for name, found in known.items() if found]
         for plot in plots:
             plot.x_range = plots[0].x_range
-        self.panel.objects = [pn.pane.Bokeh(plot, sizing_mode="stretch_width") for plot in plots]
+        lacking = " and no ".join(AXES[name].lower() for name, found in known.items() if not found)
+        notes = [pn.pane.HTML(f"{product} has no {lacking} in this year.")] if lacking else []
+        self.panel.objects = [pn.pane.Bokeh(plot, sizing_mode="stretch_width") for plot in plots] + notes
 
     def _plot(self, name: str, dots: list[Dots]) -> Any:
         layers = [_scatter(name, *one) for one in dots]

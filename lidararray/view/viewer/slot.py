@@ -1,6 +1,7 @@
 """One slot: its signal, and what was retrieved from it, on a shared axis of altitude."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -82,7 +83,7 @@ class Profile:
 
 
 class SlotPanels:
-    def __init__(self, moved: Moved | None) -> None:
+    def __init__(self, moved: Moved) -> None:
         self.heights: Any = Range1d(start=0, end=1)
         self._signal = Profile("signal", self.heights, first=True, other="black", x_axis_type="log")
         self._ratio = Profile("ratio", self.heights)
@@ -90,7 +91,7 @@ class SlotPanels:
         self._profiles = {name: Profile(name, self.heights) for name in names}
 
         def window(profile: Profile, name: str, colour: str) -> Window:
-            return Window(profile.plot, name, colour, moved and (lambda bottom, top: moved(name, bottom, top)))
+            return Window(profile.plot, name, colour, partial(moved, name))
 
         self.windows = {
             "reference": window(self._signal, "reference", GREEN),
@@ -106,19 +107,21 @@ class SlotPanels:
             line_color=VERMILION,
             line_dash="dashed",
             line_width=2,
-            editable=moved is not None,
+            editable=True,
         )
         self._signal.plot.add_layout(self._overlap)
-        self._placing = False
-        self._overlap.on_change(
-            "location", lambda attr, old, new: moved and not self._placing and moved("overlap", new * 1e3, new * 1e3)
-        )
+        self._moved, self._placing = moved, False
+        self._overlap.on_change("location", self._overlap_moved)
         self._profiles["backscatter_ratio"].plot.add_layout(Span(location=1, dimension="height", line_color=GREY))
         for name in ("backscatter", "extinction"):
             self._profiles[name].plot.add_layout(Span(location=0, dimension="height", line_color=GREY))
         plots = [one.plot for one in (self._signal, self._ratio, *self._profiles.values())]
         self._signal.plot.min_width = 210
         self.panel = pn.pane.Bokeh(row(*plots, sizing_mode="stretch_width"), sizing_mode="stretch_width", margin=0)
+
+    def _overlap_moved(self, attr: str, old: float, new: float) -> None:
+        if not self._placing:
+            self._moved("overlap", new * 1e3, new * 1e3)
 
     def show_product(self, slot: xr.Dataset, other: xr.Dataset | None, intensive: str) -> None:
         profiles, altitude = self._profiles, slot["altitude"].values
