@@ -195,15 +195,16 @@ def propagate(solution: Solution, sigma: Floats, column: Column, window: Window)
     return noise, spread / d
 
 
-def under_misjudged_cloud(particles: Floats, cloud: Booleans, column: Column, window: Window) -> Booleans:
-    """The cells that the solution reached downwards through cloud, with a lidar ratio that no cloud has.
+def beyond_misjudged_cloud(particles: Floats, cloud: Booleans, column: Column, window: Window) -> Booleans:
+    """The cells that the solution reached from the window through cloud, with a lidar ratio that no cloud has.
 
-    The error of the cloud's optical depth returns twice, as a share of the total backscatter, in the air beneath.
+    The error of the cloud's optical depth returns twice, as a share of the total backscatter, in the air beyond.
     """
-    crossed = cloud & (np.arange(particles.shape[-1]) < window.stop)
     excess = np.abs(column.lidar_ratio - np.clip(column.lidar_ratio, *CLOUD_LIDAR_RATIOS))
-    error = np.nan_to_num(crossed * excess * particles * column.path)
-    return np.logical_or.accumulate(np.cumsum(error[..., ::-1], -1) > CLOUD_DEPTH_ERROR, -1)[..., ::-1]
+    error = np.nan_to_num(cloud * excess * particles * column.path)
+    lower = np.arange(particles.shape[-1]) < window.stop
+    beneath = np.logical_or.accumulate(np.cumsum((error * lower)[..., ::-1], -1) > CLOUD_DEPTH_ERROR, -1)[..., ::-1]
+    return beneath | np.logical_or.accumulate(np.cumsum(error * ~lower, -1) > CLOUD_DEPTH_ERROR, -1) & ~cloud
 
 
 def iterate(signal: Floats, column: Column, window: Window, trusted: Booleans) -> Floats:

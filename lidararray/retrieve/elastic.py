@@ -160,8 +160,8 @@ def _full(plan: Plan, iterative: bool, fields: Fields) -> Fields:
     at_top = np.take_along_axis(solution.denominator, np.broadcast_to(window.stop - 1, start.shape), -1)
     flags |= quality.flag(Quality.OUTSIDE_ALTITUDE_LIMITS, (above > 0) & (MAX_GROWTH * solution.denominator < at_top))
     if "cloud_flag" in fields:
-        beneath = fernald.under_misjudged_cloud(sharp, plan.cloudy(fields), column, window)
-        flags |= quality.flag(Quality.OUTSIDE_ALTITUDE_LIMITS, beneath)
+        beyond = fernald.beyond_misjudged_cloud(sharp, plan.cloudy(fields), column, window)
+        flags |= quality.flag(Quality.OUTSIDE_ALTITUDE_LIMITS, beyond)
     flags |= quality.negative_backscatter(plan, fields, sharp, noise, background["backscatter"])
     resolution = smoothing.resolution(half) * plan.step + 0 * backscatter
     results = {

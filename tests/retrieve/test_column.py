@@ -123,6 +123,20 @@ def test_a_cloud_under_the_window_gives_the_true_column_or_none(method, cloud_de
     assert depth == pytest.approx(DEPTH if has_column else np.nan, rel=0.02, nan_ok=True)
 
 
+@pytest.mark.parametrize(("cloud_sr", "flagged"), [(50, True), (25, False)])
+def test_the_air_above_a_cirrus_is_right_or_flagged_and_the_column_stays(cloud_sr, flagged):
+    cirrus = slab(9000, 10200, 0.1 / 1200)
+    elastic = signals(AEROSOL + cirrus, AEROSOL / 50 + cirrus / 25, counts=2e5)[0]
+    elastic["cloud_flag"].values[:, cirrus > 0] = Cloud.CIRRUS
+    made = retrieve.klett(
+        elastic, air(), xr.DataArray(np.where(cirrus > 0, cloud_sr, 50.0), {"altitude": HEIGHT}), (5500, 8500)
+    )
+    above = made.sel(altitude=slice(10400, 11500))
+    assert ((above.quality_flag & Quality.OUTSIDE_ALTITUDE_LIMITS).astype(bool) == flagged).all()
+    assert (abs(above.backscatter_ratio.mean() - 1) > 0.05) == flagged
+    assert retrieve.optical_depth(made).optical_depth.item() == pytest.approx(DEPTH, rel=0.02)
+
+
 def test_systematic_terms_match_a_really_wrong_lidar_ratio():
     elastic, gas = signals(AEROSOL, AEROSOL / 50)[0], air()
     options = {"reference": (5000, 8000), "systematic": ["lidar_ratio"]}
