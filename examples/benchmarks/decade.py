@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any
 
 import cloudpickle
+import dask
 import distributed
 import numpy as np
 import stations
@@ -27,7 +28,7 @@ from lidararray.archive.lock import Claim
 from lidararray.pipeline.day import Order, process_day
 from lidararray.pipeline.home import Home
 from lidararray.pipeline.plan import Plan
-from lidararray.pipeline.workers import Workers
+from lidararray.pipeline.workers import WORKER_CONFIG, Workers
 
 
 def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> float:
@@ -151,4 +152,5 @@ if __name__ == "__main__":
     parser.add_argument("--years", type=float, default=10)
     parser.add_argument("--days", type=int, default=7, help="full days")
     arguments = parser.parse_args()
+    dask.config.set(WORKER_CONFIG)  # as for the cluster that lidararray starts itself
     main(arguments.scratch, arguments.years, arguments.days)

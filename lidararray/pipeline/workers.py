@@ -22,6 +22,8 @@ CONNECT_TIMEOUT_S = 10
 WAITING_A_THREAD = 4
 WAITING_AT_LEAST = 64
 RECOUNT_S = 5
+# Dask's profiler keeps an hour of call stacks in each worker, which grow by half a megabyte a second.
+WORKER_CONFIG = {"distributed.worker.profile.enabled": False}
 
 
 class Workers(ExitStack):
@@ -90,6 +92,9 @@ class Workers(ExitStack):
             with suppress(ValueError):
                 return distributed.default_client()
             return None
+        import dask
+
+        self.enter_context(dask.config.set(WORKER_CONFIG))
         cluster = distributed.LocalCluster(
             n_workers=self._count,
             threads_per_worker=1,
