@@ -11,7 +11,7 @@ class Windows(NamedTuple):
     """Each window takes `count` bins from `first`; `share` says how much of each, and is 0 beyond `count`."""
 
     first: Integers
-    count: Integers
+    count: Integers  # type: ignore[assignment]  # hides tuple.count
     share: Floats
 
     @property
