@@ -19,6 +19,7 @@ sys.modules["lidararray"] = None
 import intake, xarray as xr
 warnings.simplefilter("error", UserWarning)
 warnings.simplefilter("error", RuntimeWarning)
+warnings.filterwarnings("ignore", "Engine .licel. loading failed")  # its entry point is still installed
 catalog = intake.open_catalog("catalog.yaml")
 listed = {name: catalog[name].read() for name in catalog}
 plain = xr.open_zarr("products.zarr", group="klett_355")

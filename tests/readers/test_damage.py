@@ -68,7 +68,7 @@ def test_a_library_that_does_not_finish_is_ended(tmp_path, monkeypatch):
             file.createDimension(dim, size)
         file.createVariable("raw_signal", "i4", ("time", "height", "channel"), chunksizes=(1, 1, 1))
         file.createVariable("measurement_time", "i4")
-    monkeypatch.setattr(limits, "NETCDF_SECONDS", 0.01)
+    monkeypatch.setattr(limits, "NETCDF_SECONDS", 1e-4)
     with pytest.raises(ReadError, match=r"slow.nc: is damaged: the NetCDF library crashed or hung"):
         readers.read_file(tmp_path / "slow.nc")
     monkeypatch.undo()
