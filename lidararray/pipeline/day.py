@@ -17,6 +17,7 @@ from ..products.profiles import RawProfiles
 from ..products.step import Step
 from ..variables.flags import Status
 from .day_arrays import DayArrays
+from .instrument import instrument_id
 from .job import DayRecord, Job, atmosphere_key
 from .outcome import cause
 from .periods import PeriodResults
@@ -75,7 +76,7 @@ class GroupDay:
         self._rank[places[rows]] = rank[rows]
         self._files.update(observation.profiles.atmosphere(observation.time).attrs["inputs"])
         if self.step.publishes and self.name in chain.steps:
-            self._instruments[places[rows]] = _instrument(stretch, chain, self.name)
+            self._instruments[places[rows]] = instrument_id(stretch, chain, self.name)
 
     def summary(self, variables: dict[str, Any], profiles: int) -> DayRecord:
         attrs = {key: self.result.attrs[key] for key in KEPT_ATTRS if key in self.result.attrs}
@@ -167,12 +168,3 @@ class Day:
 
         slots, fine = time_steps(job.slot_seconds), time_steps(settings.grid.minutes(fine=True) * 60)
         return Observation(profiles, slots, fine, stretch.offered[slots.numbers], job.files)
-
-
-def _instrument(stretch: Stretch, chain: ProcessingChain, name: str) -> str:
-    """Equal for the measurements that one calibration may serve."""
-    raw, settings = stretch.raw, stretch.settings
-    channels = chain.channels(chain.signals(name, with_mask=False))
-    voltages = raw["voltage"].values[0, np.isin(raw["channel"].values, channels)]
-    corrections = {channel: settings.channel(channel) for channel in channels}
-    return digest(stretch.setup, voltages, corrections, settings.station.instrument)[:8]

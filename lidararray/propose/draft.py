@@ -12,6 +12,7 @@ from ..products.pairing import Light, lights, named, polarization_pairs
 from ..station.settings import Settings
 from . import signals
 from .channels import Findings
+from .overlap import light_table
 from .products import product_tables
 from .sample import sky_profiles
 from .signals import Candidate
@@ -99,7 +100,7 @@ def propose(raw: list[xr.Dataset]) -> str:
     ]
     pairs = polarization_pairs(names, together)
 
-    signal_tables = [signals.light_table(name, one, candidates) for name, one in chosen.items()]
+    signal_tables = [light_table(name, one, candidates) for name, one in chosen.items()]
     signal_tables += [signals.pair_table(name, parts, chosen) for name, parts in pairs.items()]
     for near in chosen:
         if near.endswith("_near") and (far := near.removesuffix("_near")) in (*chosen, *pairs):
