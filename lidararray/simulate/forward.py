@@ -46,18 +46,21 @@ class TrueBeam:
         return result
 
     def photon_rate(self, receiver: Receiver, measurement: Measurement, solar_zenith_angle: Values) -> Values:
-        """MHz on (time, bin) of the counting record, before dead time."""
+        """MHz on (time, bin) of the counting record, before afterpulses and dead time."""
         lidar = self.lidar
+        alive = (at(receiver.dead, self.times) == 0)[:, None]
         if measurement == Measurement.DARK:
-            return np.full((self.times.size, lidar.bins), receiver.dark_mhz)
+            return np.where(alive, np.full(lidar.bins, receiver.dark_mhz), 0.0)
         ranges = (np.arange(lidar.bins) + 0.5 - receiver.zero_bin) * lidar.bin_width
         geometry = np.where(ranges > 0, receiver.overlap_at(np.maximum(ranges, 0)) / np.maximum(ranges, 1) ** 2, 0)
         rate = delayed(self.attenuated_backscatter(receiver, measurement), receiver.zero_bin, lidar.bins) * geometry
+        if receiver.overlap_deficit:
+            rate *= receiver.creep_at(ranges, self.times)
         rate *= lidar.constant(receiver, self.times)[:, None]
         sky = receiver.sky_mhz * brightness(solar_zenith_angle) + receiver.night_mhz
-        efficiency = share(receiver) * at(receiver.gain, self.times)
+        efficiency = share(receiver) * at(receiver.gain, self.times) * lidar.window(self.times)
         rate += (sky * efficiency + receiver.dark_mhz)[:, None]
-        return rate
+        return np.where(alive, rate, 0.0)
 
 
 def brightness(solar_zenith_angle: Values) -> Values:

@@ -15,6 +15,8 @@ from .varying import Times, Values, Varying, at
 SPEED_OF_LIGHT = 299_792_458.0
 IDEAL_CROSS_TALK = {"total": (1.0, 0.0), "parallel": (1.0, 1.0), "cross": (1.0, -1.0)}
 POLARISER_TURN = {Measurement.PLUS45: 45.0, Measurement.MINUS45: -45.0}
+# Derived: the exponential of anything above 709 overflows.
+MAX_EXPONENT = 700.0
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,25 @@ class Receiver:
     analog_noise_mv: float = 0.1
     # The amplitude of what the laser's discharge induces in the analog record.
     dark_pattern_mv: float = 0.0
+    # The share of the light that is still missing at `full_overlap_m`, and the range over which that falls by e.
+    overlap_deficit: Varying = 0.0
+    overlap_creep_m: float = 900.0
+    # The share of the return that the analog baseline gives back with a negative sign, and the range of its recovery.
+    undershoot: float = 0.0
+    undershoot_m: float = 40_000.0
+    # The depth of a bow in the analog baseline, as a share of its level with the sky's light.
+    distortion: float = 0.0
+    # The mean number of false pulses that follow a photon, and their mean delay as a range.
+    afterpulses: float = 0.0
+    afterpulse_m: float = 2000.0
+    # While this is true or not 0, the tube gives no pulses, and only the recorder's baseline and noise remain.
+    dead: Varying = False
+
+    def __post_init__(self) -> None:
+        if min(self.overlap_creep_m, self.undershoot_m, self.afterpulse_m) <= 0 or self.afterpulses < 0:
+            raise InputError(
+                "overlap_creep_m, undershoot_m and afterpulse_m must be positive, and afterpulses not negative."
+            )
 
     @property
     def emitted(self) -> float:
@@ -67,6 +88,11 @@ class Receiver:
             return self.overlap(ranges)
         x = np.clip(ranges / max(self.full_overlap_m, 1e-6), 0, 1)
         return x**3 * (10 - 15 * x + 6 * x * x)
+
+    def creep_at(self, ranges: Values, times: Times) -> Values:
+        """The factor on the overlap, on (time, range). Its logarithm decays with range, so it stays positive."""
+        decay = np.exp(np.minimum((self.full_overlap_m - ranges) / self.overlap_creep_m, MAX_EXPONENT))
+        return _remaining("overlap_deficit", self.overlap_deficit, times)[:, None] ** decay
 
 
 class SimulatedChannel(NamedTuple):
@@ -108,6 +134,8 @@ class Lidar:
     molecular_depolarization: float = 0.0144
     # Without noise, only the rounding to whole counts remains.
     noise: bool = True
+    # The share of the light that a wet window takes at each passage.
+    dew: Varying = 0.0
 
     def __post_init__(self) -> None:
         names = [receiver.name for receiver in self.receivers]
@@ -171,7 +199,11 @@ class Lidar:
     def constant(self, receiver: Receiver, times: Times) -> Values:
         """Photon rate × range² over attenuated backscatter, in MHz m³ sr."""
         standard = receiver.rate_mhz * 1e6 / standard_scattering(receiver.emitted)[0]
-        return standard * at(self.power, times) * at(receiver.gain, times)
+        return standard * at(self.power, times) * at(receiver.gain, times) * self.window(times) ** 2
+
+    def window(self, times: Times) -> Values:
+        """The window's transmission. The laser's light passes it twice, and the sky's once."""
+        return _remaining("dew", self.dew, times)
 
     def analyser(self, receiver: Receiver, measurement: Measurement = Measurement.SKY) -> tuple[float, float]:
         """G and H with the polariser's rotation."""
@@ -187,6 +219,13 @@ class Lidar:
 def share(receiver: Receiver) -> float:
     """What an ideal analyser passes of unpolarised light."""
     return 1.0 if receiver.polarization == "total" else 0.5
+
+
+def _remaining(name: str, lost: Varying, times: Times) -> Values:
+    values = at(lost, times)
+    if not ((values >= 0) & (values < 1)).all():
+        raise InputError(f"{name} runs from {values.min():g} to {values.max():g}. Give a share from 0 to below 1.")
+    return 1 - values
 
 
 def _named(receivers: dict[str, Receiver], name: str) -> Receiver:
