@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from .pipeline.archive import Archive, open_archive
     from .pipeline.process import process
     from .propose.init import init
+    from .quality.screening import screen
     from .readers import read
     from .variables.flags import Cloud, Quality, Status
     from .workflows.climatology import climatology
@@ -51,6 +52,7 @@ __all__ = [
     "retrieve",
     "run",
     "score",
+    "screen",
     "validate",
 ]
 
@@ -76,6 +78,7 @@ _MODULES = {
     "report": "workflows.report",
     "run": "workflows.run",
     "score": "analysis",
+    "screen": "quality.screening",
     "validate": "workflows.validation",
 }
 

@@ -12,15 +12,17 @@ from ..adapter.signal import check_same_line
 from ..errors import InputError
 from ..kernels.calibration.lidar_constant import FitRules, fit_constant
 from ..kernels.compiled import Floats, Integers
+from ..quality.rule import with_verdicts
 from ..retrieve.column_profiles import CONSTANT
 from ..retrieve.lidar_constant import SCATTER, in_own_unit
 from ..station.calibration import CalibrationKeys
 from ..variables.calibrated import Retrieval
 from ..variables.flags import Status
+from ..variables.verdicts import Verdict
 from .series import DAY_S, Estimates, Fitted, SeriesFit, check_dimensions, on_time
 
 KEYS = CalibrationKeys()
-ESTIMATE = "lidar_constant_estimate"
+ESTIMATE, VERDICT = "lidar_constant_estimate", "lidar_constant_verdict"
 OWN = (ESTIMATE, f"{ESTIMATE}_uncertainty", "lidar_constant_outlier")
 # A fitted constant and its errors move in these relative steps, so that a stored day falls due only when its constant
 # has really changed. Tuned: by judgement, far below the errors.
@@ -100,7 +102,8 @@ def _slot_constants(product: xr.Dataset) -> xr.Dataset:
             "retrieve.optical_depth(product, elastic=signal, air=air)."
         )
     check_dimensions(product["lidar_constant"], "lidar_constant", "time")
-    return product[[name for name in (*CONSTANT, "status", "signal_source", "retrieval") if name in product]]
+    product = with_verdicts(product)
+    return product[[name for name in (*CONSTANT, VERDICT, "status", "signal_source", "retrieval") if name in product]]
 
 
 def _fitted(keys: CalibrationKeys, *products: xr.Dataset) -> xr.Dataset:
@@ -118,6 +121,8 @@ def slot_estimates(products: Sequence[xr.Dataset], count: int, max_error: float)
         constant, random, systematic = (product[name].values if name in product else 0.0 for name in CONSTANT)
         own = np.hypot(random, systematic) / constant
         better = in_own_unit(product).values & (own <= error)
+        if VERDICT in product:
+            better &= product[VERDICT].values == Verdict.USABLE
         if "status" in product:
             better &= product["status"].values == Status.GOOD
         if "retrieval" in product:

@@ -16,12 +16,14 @@ from ..errors import InputError
 from ..kernels.air.sun import is_day
 from ..kernels.calibration.lidar_ratio import NIGHT, match_depth, nearest_night
 from ..kernels.compiled import Booleans, Floats
+from ..quality.rule import with_verdicts
 from ..station.calibration import PhotometerKeys
 from ..station.products.klett import KlettKeys
 from ..station.products.shared import ColumnKeys
 from ..station.site import Site
 from ..variables.calibrated import LidarRatioSource
-from ..variables.flags import NOT_AEROSOL, UNUSABLE, Quality, Status
+from ..variables.flags import Quality, Status
+from ..variables.verdicts import EVIDENCE, SIGNAL_FAULTS, Verdict
 from .series import Estimates, Fitted, SeriesFit, check_dimensions, on_time
 
 RATIO = ("column_lidar_ratio", "column_lidar_ratio_uncertainty", "column_lidar_ratio_systematic_uncertainty")
@@ -32,7 +34,7 @@ KLETT_KEYS = {
 }
 RAMAN = (
     *("lidar_ratio", "lidar_ratio_uncertainty", "lidar_ratio_systematic_uncertainty", "lidar_ratio_resolution"),
-    *("backscatter", "backscatter_uncertainty", "quality_flag", "cloud_flag", "reference_bottom"),
+    *("backscatter", "backscatter_uncertainty", "lidar_ratio_verdict", "extinction_verdict", "reference_bottom"),
 )
 
 # The lidar ratios that are tried, between which the optical depth is interpolated. Tuned: by judgement.
@@ -127,6 +129,7 @@ def _of_nights(product: xr.Dataset, times: Times, keys: KlettKeys, place: dict[s
         for name, stated in place.items()
     )
     columns = partial(raman_column_ratio, latitude=latitude, longitude=longitude)
+    product = with_verdicts(product)
     raman = product[[name for name in RAMAN if name in product]]
     measured = map_days(columns, [raman], times, dict.fromkeys(RATIO[:2], ()), {})
     return map_days(partial(_nearest_nights, keys), [measured], times, OUTPUTS, {}, all_at_once=True)
@@ -141,11 +144,11 @@ def raman_column_ratio(product: xr.Dataset, latitude: float, longitude: float) -
     product = product[[name for name in RAMAN if name in product]].transpose("time", "altitude")
     cells = {str(name): variable.values for name, variable in product.variables.items()}
     below_reference = cells["altitude"] < cells["reference_bottom"][:, None]
-    aerosol = (cells["quality_flag"] & UNUSABLE == 0) & (cells.get("cloud_flag", 0) & NOT_AEROSOL == 0)
+    aerosol = cells["lidar_ratio_verdict"] == Verdict.USABLE
     aerosol &= cells["backscatter"] > AEROSOL_SIGMAS * cells["backscatter_uncertainty"]
-    aerosol &= np.isfinite(cells["lidar_ratio"]) & below_reference
-    # An overlap that makes extinction negative in one layer makes it too low in those under it.
-    spoiled = (cells["quality_flag"] & UNUSABLE == Quality.INSTRUMENTAL) & below_reference
+    aerosol &= below_reference
+    # What is left of a column that has refused layers does not stand for it.
+    spoiled = np.isin(cells["extinction_verdict"], EVIDENCE) & below_reference
     weights = np.where(aerosol & ~spoiled.any(-1, keepdims=True), cells["backscatter"], 0.0)
     weights /= np.where(weights.any(-1), weights.sum(-1), np.nan)[:, None]
 
@@ -198,7 +201,11 @@ def _match_photometer(
     product = product.assign(quality_flag=product.variables["quality_flag"] & ~np.int16(Quality.INSTRUMENTAL))
     product = product.drop_vars([name for name in product if str(name).startswith("optical_depth")])
     own = retrieve.optical_depth(product, elastic=signal, air=air, **column)
-    slots = np.flatnonzero(np.isfinite(target["optical_depth"].values + own["optical_depth"].values))
+    known = np.isfinite(target["optical_depth"].values + own["optical_depth"].values)
+    if "extinction_verdict" in product:
+        faulty = product["extinction_verdict"].isin(SIGNAL_FAULTS) & (product["altitude"] < own["optical_depth_top"])
+        known &= ~faulty.any("altitude").values
+    slots = np.flatnonzero(known)
     if not slots.size:
         return _labelled(ratio, out_of_reach, LidarRatioSource.PHOTOMETER, time)
 

@@ -7,8 +7,9 @@ import numpy as np
 import xarray as xr
 
 from ..adapter.profiles import CELLS, PROFILE, Fields
-from ..kernels.compiled import Integers
+from ..kernels.compiled import Floats, Integers
 from ..variables.flags import Status
+from ..variables.verdicts import EVIDENCE
 from .layer_means import ProductArrays, ProductRole, add_product, product_inputs
 
 # Raman backscatter assumes no lidar ratio and reaches into the incomplete overlap, which is worth this many times the
@@ -16,6 +17,8 @@ from .layer_means import ProductArrays, ProductRole, add_product, product_inputs
 RAMAN_ALLOWANCE = 5.0
 # The noise is compared over this depth (m) above the lidar. Tuned: by judgement.
 TROPOSPHERE_M = 6000.0
+# A product that is refused over this much (m) more than another gives way to it. Tuned: by judgement.
+REFUSED_M = 500.0
 BESIDE_BACKSCATTER = (
     "backscatter_uncertainty",
     "backscatter_systematic_uncertainty",
@@ -50,6 +53,7 @@ def best_backscatter(products: Sequence[xr.Dataset], stand_ins: Sequence[bool]) 
 
 def _best(products: Sequence[xr.Dataset], usable: Sequence[xr.Dataset], stand_ins: Sequence[bool]) -> Integers:
     ranks, noises = [], []
+    refused = np.array([_refused_depth(product) for product in products])
     for product, own, stand_in in zip(products, usable, stand_ins, strict=True):
         status = product["status"].values
         # A mean over several slots serves only if there is nothing else, since layers move.
@@ -58,7 +62,18 @@ def _best(products: Sequence[xr.Dataset], usable: Sequence[xr.Dataset], stand_in
         ranks.append(np.select([single & (not stand_in), single, averaged], [0, 1, 2], 3))
         allowance = RAMAN_ALLOWANCE if "raman_wavelength" in product.attrs else 1.0
         noises.append(np.where(ranks[-1] == 0, own["backscatter_uncertainty"].values / allowance, 0.0))
-    return np.lexsort((noises, ranks), axis=0)[0]
+    # However little its noise, a product cannot show the layers where it is refused.
+    blind = refused > np.where(np.array(ranks) < 3, refused, np.inf).min(0) + REFUSED_M
+    return np.lexsort((noises, np.where(blind, np.maximum(ranks, 2.5), ranks)), axis=0)[0]
+
+
+def _refused_depth(product: xr.Dataset) -> Floats:
+    """In each slot, the metres of the troposphere in which evidence speaks against the backscatter."""
+    if "backscatter_verdict" not in product:
+        return np.zeros(product.sizes["time"])
+    altitude = product["altitude"].values
+    refused = np.isin(product["backscatter_verdict"].transpose("time", "altitude").values, EVIDENCE)
+    return np.asarray(refused[:, altitude < altitude[0] + TROPOSPHERE_M].sum(axis=1) * (altitude[1] - altitude[0]))
 
 
 def _usable_backscatter(product: xr.Dataset) -> xr.Dataset:

@@ -14,6 +14,7 @@ from ..kernels.detection.layer_edges import NoisyProfiles
 from ..kernels.smoothing import half_width, touched
 from ..kernels.spans import Spans
 from ..variables.flags import NOT_AEROSOL, UNUSABLE, Cloud, Quality
+from ..variables.verdicts import EVIDENCE
 
 # The noise of a smoothed profile is correlated over this many times its resolution.
 # Derived: the parabolic kernel's sum of squared weights.
@@ -29,7 +30,7 @@ KINDS = ("", "_uncertainty", "_systematic_uncertainty")
 MEANS = ("backscatter", "particle_depolarization", "lidar_ratio", "extinction", "optical_depth", "backscatter_angstrom")
 # What the detector reads of a product.
 READ = (
-    *(name + kind for name in MEANS[:4] for kind in (*KINDS, "_resolution")),
+    *(name + kind for name in MEANS[:4] for kind in (*KINDS, "_resolution", "_verdict")),
     *(
         "lidar_constant",
         "lidar_constant_uncertainty",
@@ -73,7 +74,7 @@ def add_product(inputs: ProfileInputs, product: xr.Dataset, prefix: str, wavelen
 
 
 class ProductArrays:
-    """Plain arrays on (profile, cell), NaN in clouds and wherever a flag says that a cell is unusable."""
+    """Plain arrays on (profile, cell), NaN in clouds and wherever a flag or a verdict says that a cell is unusable."""
 
     def __init__(self, role: ProductRole, fields: Fields) -> None:
         self.wavelength, self.altitude = role.wavelength, role.altitude
@@ -113,6 +114,7 @@ class ProductArrays:
             (quality & Quality.ABOVE_REFERENCE.value) != 0
         )
         unusable = (quality & UNUSABLE.value) | cloudy | (behind & (not self.measures_lidar_ratio))
+        unusable |= np.isin(self.values(f"{name}_verdict"), EVIDENCE)
         noise = np.fmax(self.values(f"{name}_uncertainty"), 0) * np.sqrt(
             np.where(width > SMOOTHED, CORRELATION * width, 1)
         )

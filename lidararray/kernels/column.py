@@ -50,7 +50,12 @@ class Column(NamedTuple):
     bottom: Integers
     top: Integers
     inside: Booleans
-    valid: Booleans
+    # Whether the profile shows that the aerosol ends, and whether the column has no gap and starts under any cloud.
+    ends: Booleans
+    whole: Booleans
+    open_below: Booleans
+    # Whether one of its cells is flagged as instrumental.
+    spoiled: Booleans
 
 
 def thickness(height: Floats) -> Floats:
@@ -157,9 +162,9 @@ def find_column(
     end = np.where(np.isnan(reference), height[aerosol.clip(0)] + HAZE_DEPTH, reference)
     stop = gap | (extinction.noisy & ~cloud) | (height >= end)
     top = last(usable & (index < first(stop & (index > np.maximum(aerosol, bottom)))))
-    spoiled = (gap | (instrumental & ~cloud)) & (index >= bottom) & (index <= np.maximum(top, aerosol))
-    valid = ends & (top > bottom) & ~spoiled.any(-1, keepdims=True) & (first(cloud) > bottom)
-    return Column(bottom, top, usable & (index <= top), valid)
+    spanned = (index >= bottom) & (index <= np.maximum(top, aerosol))
+    broken, spoiled = ((cells & spanned).any(-1, keepdims=True) for cells in (gap, instrumental & ~cloud))
+    return Column(bottom, top, usable & (index <= top), ends & (top > bottom), ~broken, first(cloud) > bottom, spoiled)
 
 
 def extrapolation(bottom: Integers, height: Floats, scale_height: float | None) -> Floats:

@@ -25,6 +25,12 @@ KNEE_LEVEL = 0.2
 # A signal peaks where the overlap still grows as fast as the air dims it, so a little before it is complete.
 # Tuned: by judgement.
 PAST_PEAK = 1.1
+# The share of the signal that may be missing at a range of full overlap that the station states. Tuned: by judgement.
+STATED_TOLERANCE = 0.01
+# The same at a signal's peak, and the distance (m) over which it falls to a quarter. An overlap that goes on rising
+# slowly looks like less aerosol, so no profile shows it. Derived: at the peak, the overlap still gains what the air
+# takes, which is about 0.1 a kilometre at 355 nm in clean air; fading over 2 km, that leaves 0.1 to gain.
+ESTIMATED_TOLERANCE, ESTIMATED_FADE = 0.1, 2000.0
 
 
 @dataclass(frozen=True)
@@ -72,6 +78,11 @@ def from_table(table: tuple[Floats, Floats], keys: SignalKeys, ranges: Floats, c
     return Overlap(function, full, function / (function + keys.overlap_tolerance * (1 - function)) - 1)
 
 
-def from_range(full: float, keys: SignalKeys, ranges: Floats) -> Overlap:
+def from_range(full: float, keys: SignalKeys, ranges: Floats, *, estimated: bool = False) -> Overlap:
     """No correction. What may be missing at full overlap fades with the square of the range."""
-    return Overlap(np.ones(ranges.size), full, -keys.full_overlap_tolerance * np.minimum(full / ranges, 1) ** 2)
+    tolerance, fade = (ESTIMATED_TOLERANCE, max(full, ESTIMATED_FADE)) if estimated else (STATED_TOLERANCE, full)
+    if keys.full_overlap_tolerance is not None:
+        tolerance = keys.full_overlap_tolerance
+    fade = keys.full_overlap_fade_m or fade
+    left = fade / (fade + np.maximum(ranges - full, 0)) if fade else np.zeros(ranges.size)
+    return Overlap(np.ones(ranges.size), full, -tolerance * left**2)

@@ -7,6 +7,7 @@ import xarray as xr
 
 from .. import retrieve
 from ..errors import StationError
+from ..quality.rule import judged, of_both
 from ..station.products.angstrom import AngstromKeys
 from ..station.settings import Settings
 from ..variables.flags import Status
@@ -14,7 +15,7 @@ from .keys import Key
 from .observation import Observation
 from .step import Step, Steps
 
-VERSION = 1
+VERSION = 2
 
 
 def angstrom(observation: Observation, keys: AngstromKeys) -> xr.Dataset:
@@ -24,7 +25,9 @@ def angstrom(observation: Observation, keys: AngstromKeys) -> xr.Dataset:
     leaders = np.stack([joined.slots.of_profile, observation.as_averaged(second).slots.of_profile])
     unlike = np.isin(leaders[0], leaders[:, leaders[0] != leaders[1]])
     product["status"].values[observation.slots.of_profile[unlike]] = Status.NO_INPUT_PRODUCT
-    return joined.with_metadata(product, observation.settings.product_signals(keys.first)[0])
+    product = joined.with_metadata(product, observation.settings.product_signals(keys.first)[0])
+    inputs = {f"{name}_angstrom": of_both(first, second, name) for name in ("backscatter", "extinction")}
+    return judged(product, inputs=inputs)
 
 
 def steps(settings: Settings, name: str, keys: AngstromKeys) -> Steps:

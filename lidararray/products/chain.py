@@ -13,14 +13,14 @@ from ..station.files import Files
 from ..station.products.layered import LayeredKeys
 from ..station.products.shared import ProductKeys
 from ..station.settings import Settings
-from . import clouds, gain_ratio, layered, layers, lidar_constant, signal_groups
+from . import clouds, gain_ratio, layered, layers, lidar_constant, screening, signal_groups
 from .cloud_signals import mask_signals
 from .keys import Key, each_key, resolved
 from .lookups import Lookup, signal_lookups
 from .step import Steps
 
 # Raise it whenever pre-processing, the cloud mask or a slot's metadata give another result for the same inputs.
-VERSION = 1
+VERSION = 2
 # These sections act on single profiles. The others act on slots.
 INSTRUMENT_SECTIONS = ("station", "channels", "signals", "clouds", "atmosphere")
 
@@ -31,7 +31,7 @@ def method_module(keys: type[ProductKeys]) -> ModuleType:
 
 
 def all_steps(settings: Settings) -> Steps:
-    steps = clouds.steps(settings)
+    steps = clouds.steps(settings) | screening.steps(settings)
     for signal in settings.signals:
         steps |= gain_ratio.steps(settings, signal)
     for name, keys in settings.products.items():
@@ -61,8 +61,9 @@ class ProcessingChain:
         self.instrument_key = cache(self._instrument_key)
 
     def signals(self, name: str, *, with_mask: bool = True) -> list[str]:
-        """The signals that a step reads, and their parts."""
-        direct = [signal for step in self.needs(name).values() for signal in step.signals]
+        """The signals that a step reads, and their parts. Without the mask's, it leaves out the witnesses' too."""
+        steps = (step for step in self.needs(name).values() if with_mask or not step.witness)
+        direct = [signal for step in steps for signal in step.signals]
         mask = mask_signals(self.settings) if with_mask else ()
         return _closure([*direct, *mask], lambda signal: self.settings.signals[signal].parts())
 
@@ -78,20 +79,15 @@ class ProcessingChain:
 
     def dependencies(self, name: str) -> dict[str, Any]:
         """Everything on which a step's result depends. Stored fingerprints are its hash, so its form must stay."""
-        needs = self.needs(name)
+        needs, products = self.needs(name), self.settings.products
         versions = {"pipeline": VERSION} | {need: step.version for need, step in needs.items()}
-        if any(
-            keys.other_signal and keys.full_overlap_m
-            for keys in map(self.settings.signals.__getitem__, self.signals(name))
-        ):
-            # The first release did not heed that key on a signal of two polarisations.
-            versions["polarization overlap"] = 2
         return self._instrument(name) | {
             "methods": {need: resolved(step.keys, self.settings) for need, step in needs.items()},
             "versions": versions,
             "files": self._digests(pattern for step in needs.values() for pattern in step.files),
             "lookups": {key: [one.series, one.fit.days, one.values] for key, one in self.lookups(name).items()},
             "atmosphere": self.settings.atmosphere,
+            "daylight": {need: keys.daylight for need in needs if (keys := products.get(need)) and keys.daylight},
         }
 
     def provenance(self, name: str) -> dict[str, Any]:

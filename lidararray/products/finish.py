@@ -3,29 +3,41 @@
 import numpy as np
 import xarray as xr
 
+from ..atmosphere.sun import is_asked_for, solar_elevation
+from ..kernels.compiled import Integers
 from ..preprocess.slots import commonest_reason
+from ..quality.rule import with_verdicts
 from ..variables.air import AtmosphereSource
 from ..variables.flags import Status
+from ..variables.verdicts import Verdict
 from .observation import Observation
 from .step import Step
 
 # Variables whose names begin so hold for a slot whether or not it has a result.
-METADATA = ("share_kept", "zenith_angle", "photometer")
+METADATA = ("share_kept", "zenith_angle", "photometer", "solar_elevation")
 
 
 def run_step(observation: Observation, name: str, step: Step) -> xr.Dataset:
     times = observation.steps(fine=step.fine).middles
     if not all(map(observation.has, step.signals)):
         return xr.Dataset({"status": ("time", np.full(len(times), Status.NO_SIGNAL, np.int8))}, {"time": times})
-    result = step.make(observation)
+    product = None if step.witness else observation.settings.products.get(name.partition(":")[0])
+    site = observation.settings.station
+    asked = is_asked_for(product and product.daylight, site, times)
+    result = step.make(observation if asked.all() else observation.only(asked, fine=step.fine))
     if "status" not in result:
         seen = observation.steps(fine=step.fine).total(observation.sky) > 0
         result["status"] = ("time", np.where(seen, Status.GOOD, Status.CALIBRATION_MEASUREMENT).astype(np.int8))
-    if name not in observation.settings.products:
+    if name in observation.settings.products:
+        if "profile_count" not in result:
+            result = observation.with_metadata(result, next(iter(step.signals), None), fine=step.fine)
+        result = with_reasons(observation, result, fine=step.fine)
+    if not asked.all():
+        result = blanked(result, np.where(asked, result["status"].values, Status.WRONG_DAYLIGHT).astype(np.int8))
+    if not step.stored:
         return result
-    if "profile_count" not in result:
-        result = observation.with_metadata(result, next(iter(step.signals), None), fine=step.fine)
-    return with_reasons(observation, result, fine=step.fine)
+    # A method that knows of no more evidence is judged by what its result holds.
+    return with_verdicts(result).assign(solar_elevation=("time", solar_elevation(site, times)))
 
 
 def with_reasons(observation: Observation, result: xr.Dataset, *, fine: bool) -> xr.Dataset:
@@ -35,11 +47,18 @@ def with_reasons(observation: Observation, result: xr.Dataset, *, fine: bool) ->
     status[failed & (result["atmosphere_source"].values == AtmosphereSource.NONE)] = Status.NO_ATMOSPHERE
     empty = failed & (result["profile_count"].values == 0) & (steps.total(observation.clear) == 0)
     status[empty] = commonest_reason(observation.profiles.status, steps.of_profile, len(status))[empty]
+    return blanked(result, status)
+
+
+def blanked(result: xr.Dataset, status: Integers) -> xr.Dataset:
+    """With this status, and without numbers where it is not good."""
 
     blank, variables = status != Status.GOOD, dict(result.data_vars.variables)
     for name, variable in variables.items() if blank.any() else ():
-        if "time" in variable.dims and variable.dtype.kind == "f" and not str(name).startswith(METADATA):
+        is_verdict = str(name).endswith("_verdict") and name != "signal_verdict"
+        is_number = variable.dtype.kind == "f" and not str(name).startswith(METADATA)
+        if "time" in variable.dims and (is_number or is_verdict):
             values = variable.values.copy()
-            np.moveaxis(values, variable.get_axis_num("time"), 0)[blank] = np.nan
+            np.moveaxis(values, variable.get_axis_num("time"), 0)[blank] = Verdict.NO_VALUE if is_verdict else np.nan
             variables[name] = variable.copy(data=values)
     return xr.Dataset(variables | {"status": xr.Variable("time", status)}, result.coords, result.attrs)

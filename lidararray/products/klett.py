@@ -26,10 +26,11 @@ from .lidar_constant import constant_keys
 from .lookups import constant_lookups, gain_lookups, night_lookup
 from .observation import Observation
 from .photometer import MEAN_KEYS, photometer_day_key, with_photometer, with_photometer_keys
+from .screening import fault_groups, for_estimates, with_verdicts
 from .step import Step, Steps
 from .time_averaging import averaged, with_slots_of
 
-VERSION = 1
+VERSION = 2
 # To the retrieval, a slot whose profiles were all rejected for low cloud has no signal.
 UNCALIBRATED = (Status.NO_REFERENCE_WINDOW, Status.TOO_NOISY, Status.NO_SIGNAL)
 
@@ -44,12 +45,12 @@ def klett(observation: Observation, keys: KlettKeys, *, plain: bool = False) -> 
     if ratios is not None:
         product = _with_lidar_ratios(product, ratios)
     if plain:
-        return product
+        return for_estimates(observation, product, keys.elastic)
     if keys.constant_fallback:
         product, used = _fall_back(observation, keys, product, ratios)
     product = with_photometer(observation, product, keys.elastic)
     product = with_depolarization(observation, product, keys.elastic)
-    return joined.with_metadata(product, keys.elastic, used)
+    return with_verdicts(observation, joined.with_metadata(product, keys.elastic, used), keys.elastic)
 
 
 def steps(settings: Settings, name: str, keys: KlettKeys) -> Steps:
@@ -63,6 +64,7 @@ def steps(settings: Settings, name: str, keys: KlettKeys) -> Steps:
         VERSION,
         keys=(read, MEAN_KEYS) if uses_photometer else read,
         signals=(keys.elastic,),
+        groups=fault_groups(settings, keys.elastic),
         files=files,
         day_key=photometer_day_key(settings) if uses_photometer else None,
         stored=False,
@@ -78,6 +80,7 @@ def steps(settings: Settings, name: str, keys: KlettKeys) -> Steps:
         VERSION,
         keys=with_photometer_keys(settings, read),
         signals=(keys.elastic,),
+        groups=fault_groups(settings, keys.elastic),
         files=files,
         lookups=(*lookups, *gain_lookups(settings, keys.elastic)),
         day_key=photometer_day_key(settings),

@@ -17,6 +17,7 @@ from .arguments import error_limits, reference_arguments, tolerances, uncertaint
 from .lookups import night_lookup
 from .observation import Observation
 from .photometer import photometer_depth
+from .screening import with_verdicts
 
 
 def retrieve_klett(
@@ -64,8 +65,9 @@ def _from_photometer(observation: Observation, keys: KlettKeys) -> xr.Dataset:
     if depth["optical_depth"].isnull().all():
         return no_ratio(observation.time)
     quick = keys.model_copy(update={"uncertainty": "propagation"})
+    trial = retrieve_klett(observation, quick, assumed_lidar_ratio(observation, keys, None))
     return calibrate.lidar_ratio(
-        retrieve_klett(observation, quick, assumed_lidar_ratio(observation, keys, None)),
+        with_verdicts(observation, trial, keys.elastic),
         depth,
         signal=observation.signal(keys.elastic),
         air=observation.air(keys.elastic),

@@ -7,6 +7,8 @@ import xarray as xr
 
 from .. import detect
 from ..detect.best_product import best_backscatter, best_product
+from ..quality.layers import cut_off
+from ..quality.rule import judged
 from ..station.products.merge import MergeKeys
 from ..station.settings import Settings
 from ..variables.flags import Status
@@ -17,19 +19,20 @@ from .observation import Observation
 from .step import Step, Steps
 from .time_averaging import with_slots_of
 
-VERSION = 1
+VERSION = 2
 # In the order in which they are chosen. A layered product serves only at a wavelength that has no other.
 METHODS = ("raman", "klett", "iterative", "layered")
 
 
 def layers(observation: Observation, candidates: list[list[str]]) -> xr.Dataset:
     """`candidates` has the products of each wavelength. The first shows the layers; the others help to split them."""
-    products, stand_ins = _with_results(observation, candidates[0])
+    named, stand_ins = _with_results(observation, candidates[0])
+    names, products = list(named), list(named.values())
     if not products:
         status = observation.group(candidates[0][-1]).variables["status"]
         return xr.Dataset({"status": status}, {"time": observation.time})
     at_other_wavelengths = (_with_results(observation, names) for names in candidates[1:])
-    others = [best_backscatter(*found) for found in at_other_wavelengths if found[0]]
+    others = [best_backscatter(list(found.values()), parts) for found, parts in at_other_wavelengths if found]
     best, result = best_product(products, stand_ins), xr.Dataset()
     for index in np.unique(best):
         product = products[index]
@@ -39,8 +42,10 @@ def layers(observation: Observation, candidates: list[list[str]]) -> xr.Dataset:
             station_altitude=observation.settings.station.altitude_m,
             **observation.settings.layers.model_dump(exclude={"product"}),
         )
+        found = judged(found, inputs={"optical_depth": cut_off(found, product)})
         result = with_slots_of(result, found, best == index) if result else found
-    return result
+    served = np.where(result["status"].values == Status.GOOD, np.array(names, object)[best], "")
+    return result.assign(product_name=("time", served.astype(object)))
 
 
 def steps(settings: Settings) -> Steps:
@@ -55,14 +60,14 @@ def steps(settings: Settings) -> Steps:
     return {"layers": Step(partial(layers, candidates=candidates), VERSION, keys=Key("layers"), groups=groups)}
 
 
-def _with_results(observation: Observation, names: list[str]) -> tuple[list[xr.Dataset], list[bool]]:
+def _with_results(observation: Observation, names: list[str]) -> tuple[dict[str, xr.Dataset], list[bool]]:
     """The products that have a result, and whether each only stands in for the merged product that it is part of."""
     parts = {far for name in names if (far := _far_range(observation.settings, name)) != name}
     products = {name: observation.group(name) for name in names}
     good = {
         name: one for name, one in products.items() if "backscatter" in one and (one["status"] == Status.GOOD).any()
     }
-    return list(good.values()), [name in parts for name in good]
+    return good, [name in parts for name in good]
 
 
 def _far_range(settings: Settings, name: str) -> str:

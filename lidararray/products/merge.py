@@ -7,6 +7,8 @@ import xarray as xr
 
 from .. import retrieve
 from ..errors import StationError
+from ..quality.merge import far_verdicts, near_faults, with_faults_flagged
+from ..quality.rule import judged
 from ..station.products.klett import KlettKeys
 from ..station.products.merge import MergeKeys
 from ..station.products.raman import RamanKeys
@@ -16,9 +18,10 @@ from .keys import Key
 from .klett_retrieval import assumed_lidar_ratio, retrieve_klett, slot_lidar_ratios
 from .observation import Observation
 from .raman import retrieve_raman
+from .screening import as_averaged, fault_groups, signal_faults
 from .step import Step, Steps
 
-VERSION = 1
+VERSION = 2
 
 
 def merge(observation: Observation, keys: MergeKeys, near: KlettKeys | RamanKeys) -> xr.Dataset:
@@ -30,9 +33,15 @@ def merge(observation: Observation, keys: MergeKeys, near: KlettKeys | RamanKeys
     else:
         retrieval = partial(retrieve_klett, joined, near, _near_lidar_ratio(observation, keys, near, far))
     interval = altitudes(observation, keys.merge_height_m)
-    product = retrieve.merge(retrieval, far, interval, keys.merge_window_m, max_error=keys.max_relative_error)
+    product = retrieve.merge(
+        retrieval, with_faults_flagged(far), interval, keys.merge_window_m, max_error=keys.max_relative_error
+    )
     column = retrieve.optical_depth(product, **near.column_options()).drop_dims("source")
-    return joined.with_metadata(product.assign(column.data_vars), near.elastic)
+    product = joined.with_metadata(product.assign(column.data_vars), near.elastic)
+
+    raman = near.named_signals().get("raman")
+    faults = as_averaged(observation, signal_faults(observation, near.elastic, raman), far)
+    return judged(product, near_faults(product, faults), inputs=far_verdicts(product, far))
 
 
 def steps(settings: Settings, name: str, keys: MergeKeys) -> Steps:
@@ -47,7 +56,7 @@ def steps(settings: Settings, name: str, keys: MergeKeys) -> Steps:
         VERSION,
         keys=(Key("products", name), Key("products", keys.near)),
         signals=settings.product_signals(name),
-        groups=(keys.far,),
+        groups=(keys.far, *fault_groups(settings, near.elastic, near.named_signals().get("raman"))),
         files=tuple(near.named_files().values()),
     )
     return {name: step}

@@ -68,6 +68,12 @@ class Observation:
         view.settings, view._own, view._fitted, view.group = settings, own[self.slots.of_profile], fitted, group
         return view
 
+    def only(self, steps: Booleans, *, fine: bool) -> "Observation":
+        """With signals only in these slots, or fine steps."""
+        view = copy(self)
+        view._own = self._own & steps[self.steps(fine=fine).of_profile]
+        return view
+
     def joined(self, leaders: Integers) -> "Observation":
         """Each slot's profiles given to the slot that `leaders` names for it. The others are left empty."""
         joined = copy(self)

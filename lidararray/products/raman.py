@@ -17,10 +17,11 @@ from .keys import Key
 from .lookups import gain_lookups, night_group
 from .observation import Observation
 from .photometer import photometer_day_key, with_photometer, with_photometer_keys
+from .screening import fault_groups, with_verdicts
 from .step import Step, Steps
 from .time_averaging import averaged
 
-VERSION = 1
+VERSION = 2
 
 
 def raman(observation: Observation, keys: RamanKeys) -> xr.Dataset:
@@ -29,7 +30,7 @@ def raman(observation: Observation, keys: RamanKeys) -> xr.Dataset:
     product = with_column(product, keys, joined.signal(keys.elastic), air, joined.signal(keys.raman))
     product = with_photometer(observation, product, keys.elastic)
     product = with_depolarization(observation, product, keys.elastic)
-    return joined.with_metadata(product, keys.elastic)
+    return with_verdicts(observation, joined.with_metadata(product, keys.elastic), keys.elastic, keys)
 
 
 def steps(settings: Settings, name: str, keys: RamanKeys) -> Steps:
@@ -38,6 +39,7 @@ def steps(settings: Settings, name: str, keys: RamanKeys) -> Steps:
         VERSION,
         keys=with_photometer_keys(settings, Key("products", name)),
         signals=(keys.elastic, keys.raman),
+        groups=fault_groups(settings, keys.elastic, keys.raman),
         lookups=gain_lookups(settings, keys.elastic),
         day_key=photometer_day_key(settings),
     )

@@ -33,6 +33,8 @@ class Step:
     day_key: Callable[[Files, np.datetime64], Any] | None = None
     # The variable whose values, with its `_uncertainty`, other days can look up under this step's name.
     publishes: str | None = None
+    # Whether it only gives evidence, so that those which read it have a result without its signals.
+    witness: bool = False
     stored: bool = True
     fine: bool = False
 

@@ -1,5 +1,6 @@
 """The table of a signal with channels, and what it says of the overlap."""
 
+from ..preprocess.overlap import ESTIMATED_FADE, ESTIMATED_TOLERANCE
 from .signals import NEARER, Candidate
 from .text import TomlTable
 
@@ -25,6 +26,9 @@ def _full_overlap(table: TomlTable, one: Candidate, others: list[Candidate]) -> 
         table.suggest("full_overlap_m", 500, "too little signal to estimate it")
     else:
         table.set("full_overlap_m", full, remark)
+        tolerance = max(ESTIMATED_TOLERANCE, one.survey.later_rise)
+        table.set("full_overlap_tolerance", round(tolerance, 2), "may still be missing there; 0.01 if you measured it")
+        table.set("full_overlap_fade_m", max(full, ESTIMATED_FADE), "that share is a quarter this much further out")
 
 
 def light_table(name: str, one: Candidate, others: list[Candidate]) -> TomlTable:

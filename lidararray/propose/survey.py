@@ -39,6 +39,7 @@ class Survey:
     full_overlap: float | None = None
     near_ratio: float = np.nan
     far_ratio: float = np.nan
+    later_rise: float = 0.0
 
 
 def _settled(transmission: Floats, ranges: Floats, peak: float) -> float:

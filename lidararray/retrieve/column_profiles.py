@@ -10,11 +10,12 @@ from ..kernels.calibration.reference_window import window_weights
 from ..kernels.compiled import Floats
 from ..variables.flags import NOT_AEROSOL, UNUSABLE, Quality, Status
 from ..variables.optical import Estimator
+from ..variables.verdicts import Verdict
 
 SUFFIXES = ("", "_uncertainty", "_systematic_uncertainty")
 DEPTH = [f"optical_depth{suffix}" for suffix in (*SUFFIXES, "_extrapolated", "_top")]
 CONSTANT = [f"lidar_constant{suffix}" for suffix in SUFFIXES]
-TERMS = "optical_depth_systematic_terms"
+TERMS, VERDICT = "optical_depth_systematic_terms", "optical_depth_verdict"
 # The lidar constant is taken from this depth (m) at the column's bottom, where the correction for transmission is
 # smallest. Tuned: by judgement.
 CONSTANT_DEPTH = 600.0
@@ -82,17 +83,25 @@ class ColumnIntegrals:
     def results(self, place: int) -> Fields:
         """The stored variables. `place` is the index of the extrapolation's term, among the product's or after them."""
         missing = column.extrapolation(self.column.bottom, self.height, None)
-        valid = self.column.valid & (missing <= self.method.max_extrapolation)
-        valid &= self.get("status")[..., :1] == Status.GOOD
         terms = self.integral(self.arrays.get("extinction_systematic_terms", self.zeros[None][:0]))
         terms = np.concatenate([terms, np.zeros((place + 1, *self.extrapolated.shape))[len(terms) :]])
         terms[place] += self.method.tolerance * self.extrapolated
         gain, constant = self.constant() if "signal" in self.arrays else (None, [])
         depth, noise = self.integral(self.extinction.value), self.noise(gain)
-        valid &= ~(depth < -NEGATIVE_DEPTH - NOISE_SIGMAS * noise)
+        negative = depth < -NEGATIVE_DEPTH - NOISE_SIGMAS * noise
         # Negative extinction in the lowest cell shows that the overlap is not complete there.
         anchor_noise = self.below * column.pick(self.extinction.sigma, self.column.bottom)
-        valid &= ~(self.extrapolated < -column.NEGLIGIBLE_DEPTH - NOISE_SIGMAS * anchor_noise)
+        negative |= self.extrapolated < -column.NEGLIGIBLE_DEPTH - NOISE_SIGMAS * anchor_noise
+        solved = (self.get("status")[..., :1] == Status.GOOD) & np.isfinite(self.arrays["extinction"]).any(-1)[:, None]
+        reasons = {
+            Verdict.NO_VALUE: ~solved,
+            Verdict.CLOUD: ~self.column.open_below & self.cloud.any(-1, keepdims=True),
+            Verdict.STARTS_TOO_HIGH: ~(missing <= self.method.max_extrapolation) | ~self.column.open_below,
+            Verdict.IMPOSSIBLE: self.column.spoiled | negative,
+            Verdict.ENDS_IN_AEROSOL: ~self.column.ends,
+            Verdict.GAP_IN_COLUMN: ~self.column.whole,
+        }
+        verdict = np.select(list(reasons.values()), list(reasons))
         results = [
             depth,
             noise,
@@ -102,7 +111,8 @@ class ColumnIntegrals:
             *constant,
         ]
         named = dict(zip(DEPTH + CONSTANT, results, strict=False)) | {TERMS: terms[..., 0].T}
-        return {name: np.where(valid, values, np.nan) for name, values in named.items()}
+        valid = verdict == Verdict.USABLE
+        return {name: np.where(valid, values, np.nan) for name, values in named.items()} | {VERDICT: verdict}
 
     def noise(self, gain: Floats | None) -> Floats:
         """The random error of the optical depth: from the Raman signal, the elastic one, or else the product's."""

@@ -8,7 +8,7 @@ from ..adapter.arguments import check_number
 from ..adapter.profiles import PROFILE, Fields, ProfileInputs
 from ..adapter.signal import Signal, as_signal, lidar_altitude
 from ..errors import InputError
-from .column_profiles import CONSTANT, DEPTH, TERMS, ColumnIntegrals, ColumnRules
+from .column_profiles import CONSTANT, DEPTH, TERMS, VERDICT, ColumnIntegrals, ColumnRules
 from .parameters import EXTRAPOLATION_TOLERANCE, LOWEST_ALTITUDE, MAX_EXTRAPOLATION, SCALE_HEIGHT
 
 __all__ = ["optical_depth"]
@@ -65,7 +65,8 @@ def optical_depth(
     Returns
     -------
     For each profile, `optical_depth` with its uncertainties, `optical_depth_extrapolated`, and `optical_depth_top` in
-    metres above sea level. With `elastic` and `air`, also the `lidar_constant`, in the signal's unit times m sr.
+    metres above sea level. Where there is none, `optical_depth_verdict` says why. With `elastic` and `air`, also the
+    `lidar_constant`, in the signal's unit times m sr.
 
     Examples
     --------
@@ -119,7 +120,7 @@ def optical_depth(
     # A forward retrieval already has a systematic term for extrapolation. The column's term is added to that one.
     place = sources.index("extrapolation") if "extrapolation" in sources else len(sources)
     names = DEPTH if elastic is None else DEPTH + CONSTANT
-    outputs = dict.fromkeys(names, PROFILE) | {TERMS: ("source",)}
+    outputs = dict.fromkeys((*names, VERDICT), PROFILE) | {TERMS: ("source",)}
     result = inputs.apply(
         partial(_columns, method, place), outputs, sources=(*sources[:place], "extrapolation", *sources[place + 1 :])
     )

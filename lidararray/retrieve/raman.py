@@ -200,6 +200,8 @@ def raman(
     own_sources: tuple[str, ...] = ("angstrom", "reference_value")
     if extinction == "guided":
         own_sources += ("smoothing",)
+    if "overlap" in plan.signals["elastic"]:
+        own_sources += ("overlap_difference",)
     call.set_budget(systematic, tolerances, own_sources)
     bottom = np.inf
     if backscatter_bottom is not None:

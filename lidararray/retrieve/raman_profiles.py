@@ -22,6 +22,8 @@ SIGNIFICANT = 3.0
 FAINT = 0.15
 # Below full overlap, extinction is taken to be the mean over this depth (m) above it. Tuned: by judgement.
 EXTRAPOLATED_FROM = 500.0
+# The overlaps of the two signals may differ by this share of what may be missing from either. Tuned: by judgement.
+UNEQUAL_OVERLAP = 0.5
 
 
 class RamanRetrieval:
@@ -134,6 +136,15 @@ class RamanRetrieval:
         return {"backscatter": backscatter, "extinction": extinction, "lidar_ratio": lidar_ratio}
 
 
+def _unequal_overlap(plan: RetrievalPlan, fields: Fields, values: Fields) -> Fields:
+    """The terms for an overlap that does not cancel in the ratio of the two signals."""
+    if "overlap" not in plan.signals["elastic"]:
+        return {}
+    missing = np.nan_to_num(fields["elastic_terms"][plan.signals["elastic"].index("overlap")] / fields["elastic"])
+    change = UNEQUAL_OVERLAP * missing * (values["backscatter"] + fields["molecular_backscatter"])
+    return {"backscatter": change, "lidar_ratio": -values["lidar_ratio"] * change / values["backscatter"]}
+
+
 def raman_profiles(plan: RetrievalPlan, estimator: Estimator, backscatter_bottom: float, fields: Fields) -> Fields:
     fields = with_overlap(plan, plan.with_noise(fields))
     retrieval = RamanRetrieval(plan, fields, estimator)
@@ -146,7 +157,8 @@ def raman_profiles(plan: RetrievalPlan, estimator: Estimator, backscatter_bottom
     values["lidar_ratio"] = np.where(smoothing.smooth(retrieval.sharp, half) > least, values["lidar_ratio"], np.nan)
 
     blurred = {"extinction": guide.extinction_smoothing, "lidar_ratio": guide.lidar_ratio_smoothing} if guide else {}
-    results, background = variations.vary(plan, fields, retrieval.solve, values, {"smoothing": blurred})
+    known = {"smoothing": blurred, "overlap_difference": _unequal_overlap(plan, fields, values)}
+    results, background = variations.vary(plan, fields, retrieval.solve, values, known)
     variances = {name: variance + background[name] for name, variance in retrieval.variances(values).items()}
     if plan.monte_carlo:
         copies = variations.noisy_copies(plan, fields, plan.monte_carlo)

@@ -67,8 +67,12 @@ class SignalKeys(PolarizationKeys):
     full_overlap_m: float | None = Field(None, ge=0, le=30_000)
     """The range from which the signal, corrected by any overlap function, is trusted. By default the file's own,
     where the overlap function reaches 0.2, or where the signal first peaks."""
-    full_overlap_tolerance: float = Field(0.01, ge=0, le=1)
-    """The share of the signal that may still be missing at `full_overlap_m`, without an overlap function."""
+    full_overlap_tolerance: float | None = Field(None, ge=0, le=1)
+    """The share of the signal that may still be missing at `full_overlap_m`, without an overlap function. By default
+    0.01, but 0.1 where that range is only estimated from the signal's peak."""
+    full_overlap_fade_m: float | None = Field(None, ge=10, le=30_000)
+    """That share falls to a quarter this much further out. By default `full_overlap_m` itself, but at least 2000 m
+    where that is only estimated."""
     overlap_file: str | None = None
     """A text table of range and overlap, by which the signal is divided."""
     overlap_column: str | int | None = None

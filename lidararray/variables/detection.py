@@ -29,6 +29,7 @@ TABLE = {
     "cloud_cover": Variable("share of the profiles that met this cloud", "1"),
     "layer_base": Variable("base of the aerosol layer above sea level", "m"),
     "layer_top": Variable("top of the aerosol layer above sea level", "m"),
+    "product_name": Variable("the product in which the layers were sought", dtype="str"),
     "boundary_layer_top": Variable("top of the aerosol boundary layer above sea level", "m"),
     **profile_quantity("volume_depolarization", Variable("volume linear depolarization ratio", "1")),
     **profile_quantity("particle_depolarization", Variable("particle linear depolarization ratio", "1")),

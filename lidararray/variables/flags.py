@@ -27,6 +27,7 @@ class Status(IntEnum):
     NO_INPUT_PRODUCT = 18
     RANGES_DO_NOT_MATCH = 19
     NO_GAIN_RATIO = 20
+    WRONG_DAYLIGHT = 21
 
 
 class Quality(IntFlag):
@@ -95,6 +96,7 @@ SOURCES = (
     "molecular_depolarization",
     "extrapolation",
     "smoothing",
+    "overlap_difference",
 )
 
 # The length of the `layer` dimension. Tuned: by judgement.
@@ -124,6 +126,7 @@ MEANINGS: dict[type[Enum], dict[str, str]] = {
         "no_input_product": "A product that this one is made from has no result",
         "ranges_do_not_match": "The near and the far range agree nowhere",
         "no_gain_ratio": "The polarisation channels have no calibration",
+        "wrong_daylight": "The product's key daylight asks for the night and it is day, or the reverse",
     },
     Quality: {
         "incomplete_overlap": "Below full overlap. Statistics skip it",

@@ -23,6 +23,7 @@ TABLE = {
     "channel_ratio": Variable("analog over counting signal", "mV MHz-1"),
     "digest": Variable("hash of the raw profile, by which a second copy is recognised", dtype="int64"),
     "file_name": Variable("name of the file that the raw profile came from", dtype="str"),
+    "solar_elevation": Variable("elevation of the sun at the middle of the slot", "degree", "solar_elevation_angle"),
     "shots": Variable("laser shots", "1", dtype="int32"),
     "zenith_angle": Variable("angle between the beam and the zenith", "degree", "zenith_angle"),
 }

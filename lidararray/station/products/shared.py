@@ -20,6 +20,8 @@ class ProductKeys(Section):
     """What the keys of every method say of its product."""
 
     method: str
+    daylight: Literal["day", "night"] | None = None
+    """Make the product only while the sun is above the horizon, or only while it is below. By default at any time."""
     # Whether the product has particle backscatter, in which layers and Ångström exponents can be sought.
     has_backscatter: ClassVar[bool] = False
     # Whether each slot with a reference window gives an estimate of the lidar constant.

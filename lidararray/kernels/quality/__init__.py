@@ -1,0 +1,1 @@
+"""The evidence on which values are screened."""

@@ -1,0 +1,92 @@
+"""The bounds that the atmosphere sets to each quantity, and how much systematic error a value can bear."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..kernels.compiled import Booleans, Floats, Integers
+from ..variables.verdicts import Verdict
+
+# A mean lies outside a bound if it does so by this many standard errors. Noise alone must not refuse a value, since
+# that would bias every statistic. Tuned: by judgement, as for the flag "instrumental".
+SIGMAS = 4.0
+# The errors of backscatter (1/(m sr)) and extinction (1/m) that never matter.
+# Published: EARLINET's absolute bounds, Mattis et al. 2016, Sect. 5.
+BACKSCATTER_BOUND, EXTINCTION_BOUND = 5e-7, 5e-5
+# The same for an optical depth. Derived: that extinction over a kilometre.
+DEPTH_BOUND = 0.05
+
+
+class Limits(NamedTuple):
+    """The physical bounds of a mean. A systematic error below `bearable`, or below the value itself, leaves it a use."""
+
+    lowest: float
+    highest: float
+    bearable: float
+
+
+# Tuned: by judgement, wide of all that is on record for aerosol: 15 to 120 sr, a depolarisation up to 0.4 (0.6 in ice),
+# and Ångström exponents from −1 (dust, between 355 and 532 nm) to the molecules' 4.
+LIDAR_RATIO, DEPOLARIZATION, ANGSTROM = Limits(10.0, 160.0, 0.0), Limits(-0.05, 0.8, 0.2), Limits(-1.5, 4.5, 2.0)
+# Oriented ice plates mirror the beam, which gives a cloud next to no lidar ratio. Tuned: by judgement.
+CLOUD_LIDAR_RATIO = Limits(0.0, 120.0, 0.0)
+# A calibration on clean air leaves an optical depth this far below zero. Tuned: by judgement.
+DEPTH = Limits(-0.01, np.inf, DEPTH_BOUND)
+POSITIVE = Limits(0.0, np.inf, 0.0)
+
+LIMITS = {
+    "backscatter": Limits(0.0, np.inf, BACKSCATTER_BOUND),
+    "extinction": Limits(0.0, np.inf, EXTINCTION_BOUND),
+    "lidar_ratio": LIDAR_RATIO,
+    "column_lidar_ratio": LIDAR_RATIO,
+    "cloud_lidar_ratio": CLOUD_LIDAR_RATIO,
+    "volume_depolarization": DEPOLARIZATION,
+    "particle_depolarization": DEPOLARIZATION,
+    "backscatter_angstrom": ANGSTROM,
+    "extinction_angstrom": ANGSTROM,
+    "optical_depth": DEPTH,
+    "layer_optical_depth": DEPTH,
+    "cloud_optical_depth": DEPTH,
+    "lidar_constant": POSITIVE,
+    "lidar_constant_estimate": POSITIVE,
+    "gain_ratio": POSITIVE,
+    "boundary_layer_top": Limits(-np.inf, np.inf, np.inf),
+}
+
+
+def outside(mean: Floats, noise: Floats, limits: Limits) -> Booleans:
+    return (mean < limits.lowest - SIGMAS * noise) | (mean > limits.highest + SIGMAS * noise)
+
+
+def where(cells: Booleans, verdict: Verdict) -> Integers:
+    return cells * np.int8(verdict)
+
+
+def first(*verdicts: Integers | int) -> Integers:
+    """In each place, the first verdict against the value."""
+    result = np.asarray(verdicts[0])
+    for other in verdicts[1:]:
+        result = np.where(result == Verdict.USABLE, other, result)
+    return result.astype(np.int8)
+
+
+def among(verdicts: Integers, kinds: tuple[Verdict, ...]) -> Integers:
+    """These kinds of verdict alone."""
+    kept = np.zeros(len(Verdict), np.int8)
+    kept[list(kinds)] = kinds
+    return kept[verdicts]
+
+
+def lowest(verdicts: Integers, cells: Booleans) -> Integers:
+    """The verdict of the lowest of these cells that has one against it, on a last axis of length 1."""
+    against = verdicts * cells
+    return np.take_along_axis(against, (against != Verdict.USABLE).argmax(-1, keepdims=True), -1)
+
+
+def of_value(value: Floats, random: Floats, systematic: Floats, limits: Limits) -> Integers:
+    """The verdict on a number that is itself a mean over a layer or a column."""
+    return first(
+        where(~np.isfinite(value), Verdict.NO_VALUE),
+        where(outside(value, np.nan_to_num(random), limits), Verdict.IMPOSSIBLE),
+        where(systematic > np.maximum(np.abs(value), limits.bearable), Verdict.SYSTEMATIC_ERROR),
+    )
