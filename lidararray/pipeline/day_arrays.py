@@ -58,15 +58,11 @@ class DayArrays:
 def _fill(name: str, dtype: np.dtype[Any]) -> Any:
     if dtype.kind in "fM":
         return np.nan if dtype.kind == "f" else np.datetime64("NaT")
-    if dtype.kind == "O":
-        return ""
     return VARIABLES[name].fill if name in VARIABLES else 0
 
 
 def _cast(name: str, array: NDArray[Any]) -> NDArray[Any]:
     entry = VARIABLES[name]
-    if array.dtype.kind == "O":
-        return array
     if array.dtype.kind != "f":
         return array.astype(entry.dtype, copy=False)
     if np.dtype(entry.dtype).kind != "f":

@@ -123,6 +123,9 @@ class LedgerWriter:
             "software": "lidararray "
             + ", ".join(sorted({record["software"] for record in done.values()} or {__version__})),
         }
+        if name == "layers":
+            # A period's products follow those of the whole station file.
+            attrs["products"] = " ".join(max((list(one.settings.products) for one in plan.used_chains), key=len))
         if done:
             attrs |= {"time_coverage_start": f"{min(done)}T00:00:00Z", "time_coverage_end": f"{max(done)}T23:59:59Z"}
         return attrs

@@ -44,8 +44,8 @@ def layers(observation: Observation, candidates: list[list[str]]) -> xr.Dataset:
         )
         found = judged(found, inputs={"optical_depth": cut_off(found, product)})
         result = with_slots_of(result, found, best == index) if result else found
-    served = np.where(result["status"].values == Status.GOOD, np.array(names, object)[best], "")
-    return result.assign(product_name=("time", served.astype(object)))
+    numbers = np.array([list(observation.settings.products).index(name) for name in names])
+    return result.assign(product_index=("time", np.where(result["status"].values == Status.GOOD, numbers[best], -1)))
 
 
 def steps(settings: Settings) -> Steps:
@@ -57,7 +57,8 @@ def steps(settings: Settings) -> Steps:
     if not candidates:
         return {}
     groups = tuple(name for names in candidates for name in names)
-    return {"layers": Step(partial(layers, candidates=candidates), VERSION, keys=Key("layers"), groups=groups)}
+    read = Key("layers"), {name: list(settings.products).index(name) for name in candidates[0]}
+    return {"layers": Step(partial(layers, candidates=candidates), VERSION, keys=read, groups=groups)}
 
 
 def _with_results(observation: Observation, names: list[str]) -> tuple[dict[str, xr.Dataset], list[bool]]:

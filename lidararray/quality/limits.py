@@ -13,8 +13,9 @@ SIGMAS = 4.0
 # The errors of backscatter (1/(m sr)) and extinction (1/m) that never matter.
 # Published: EARLINET's absolute bounds, Mattis et al. 2016, Sect. 5.
 BACKSCATTER_BOUND, EXTINCTION_BOUND = 5e-7, 5e-5
-# The same for an optical depth. Derived: that extinction over a kilometre.
-DEPTH_BOUND = 0.05
+# A layer's mean bears this multiple of them, and a column this optical depth. Tuned: by judgement. Lower limits would
+# refuse the clean days of a lidar whose overlap is only estimated, and so bias its climatology.
+BEARABLE_FACTOR, BEARABLE_DEPTH = 3.0, 0.2
 
 
 class Limits(NamedTuple):
@@ -31,12 +32,12 @@ LIDAR_RATIO, DEPOLARIZATION, ANGSTROM = Limits(10.0, 160.0, 0.0), Limits(-0.05, 
 # Oriented ice plates mirror the beam, which gives a cloud next to no lidar ratio. Tuned: by judgement.
 CLOUD_LIDAR_RATIO = Limits(0.0, 120.0, 0.0)
 # A calibration on clean air leaves an optical depth this far below zero. Tuned: by judgement.
-DEPTH = Limits(-0.01, np.inf, DEPTH_BOUND)
+DEPTH = Limits(-0.01, np.inf, BEARABLE_DEPTH)
 POSITIVE = Limits(0.0, np.inf, 0.0)
 
 LIMITS = {
-    "backscatter": Limits(0.0, np.inf, BACKSCATTER_BOUND),
-    "extinction": Limits(0.0, np.inf, EXTINCTION_BOUND),
+    "backscatter": Limits(0.0, np.inf, BEARABLE_FACTOR * BACKSCATTER_BOUND),
+    "extinction": Limits(0.0, np.inf, BEARABLE_FACTOR * EXTINCTION_BOUND),
     "lidar_ratio": LIDAR_RATIO,
     "column_lidar_ratio": LIDAR_RATIO,
     "cloud_lidar_ratio": CLOUD_LIDAR_RATIO,

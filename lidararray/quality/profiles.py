@@ -36,6 +36,10 @@ NEGATIVE_SHARE, NEGATIVE_BACKSCATTER = 0.025, 3e-8
 NEGATIVE_EXTINCTION = 1e-5
 # A layer is more than clean air from this share of EARLINET's bound. Tuned: by judgement.
 NOTABLE_SHARE = 0.5
+# The same above the reference window, where layers are rare. Tuned: by judgement.
+FORWARD_SHARE = 0.35
+# A single cell counts from this many standard errors, which noise never reaches. Tuned: by judgement.
+CELL_SIGMAS = 8.0
 # A layer is doubtful if so many of its systematic errors make it whole: the first number under the reference window,
 # the second above it, where the solution magnifies what they miss. Tuned: by judgement.
 FEIGNED_SIGMAS, FORWARD_SIGMAS = 2.0, 3.0
@@ -215,11 +219,14 @@ class JudgedProfiles:
         # Without a window, clean air is as far from zero as the lidar constant is off, to either side.
         unanchored = ~self.window.any(-1, keepdims=True)
         margin = margin + unanchored * np.minimum(FEIGNED_SIGMAS * mean.systematic, BACKSCATTER_BOUND)
-        negative = runs_holding(mean.value < -margin / 2, mean.value < -margin - SIGMAS * mean.noise)
+        # An overlap's last cells are too few to carry a layer's mean, but precise enough to speak alone.
+        alone = self.get("backscatter") < -margin - CELL_SIGMAS * self.get("backscatter_uncertainty")
+        certain = (mean.value < -margin - SIGMAS * mean.noise) | (alone & (mean.value < -margin / 2))
         # What makes the lowest cells negative does not end where aerosol begins to hide it.
         bottom = np.isfinite(mean.value) & (np.cumsum(np.isfinite(mean.value), -1) == 1)
-        reach = UNSEEN_REACH * greatest(self.height, runs_holding(negative, bottom))
-        return where(negative | ((self.height < reach) & ~and_above(self.window)), Verdict.IMPOSSIBLE)
+        reach = UNSEEN_REACH * greatest(self.height, runs_holding(runs_holding(mean.value < 0, certain), bottom))
+        hidden = (self.height < reach) & ~and_above(self.window) & self.window.any(-1, keepdims=True)
+        return where(runs_holding(mean.value < -margin / 2, certain) | hidden, Verdict.IMPOSSIBLE)
 
     def _impossible_extinction(self) -> Integers:
         mean = self.means("extinction")
@@ -235,18 +242,27 @@ class JudgedProfiles:
     def _feigned(self, name: str, bound: float) -> Integers:
         """Layers, positive or negative, that the budget could have made. Air that is found clean stays."""
         mean = self.means(name)
-        size, notable = np.abs(mean.value), mean.beyond(NOTABLE_SHARE * bound)
-        doubtful = FEIGNED_SIGMAS * mean.feigning > np.maximum(size, bound)
-        feigned = runs_holding(doubtful, notable)
+        size = np.abs(mean.value)
+        # An error of the calibration scales a layer that outshines the molecules, but does not make it.
+        outshines = self.get("backscatter", 0.0) > self.facts.molecular
+        doubtful = np.where(outshines, 1, FEIGNED_SIGMAS) * mean.feigning > np.maximum(size, bound)
+        if self.facts.measures_extinction:
+            doubtful &= (mean.value < 0) | (self.codes("pair_aerosol_seen") == 0)
+        feigned = runs_holding(doubtful, mean.beyond(NOTABLE_SHARE * bound))
         if not self.facts.measures_extinction:
-            above = and_above(self.window) & ~self.window
-            faint = above & (size > NEGATIVE_BACKSCATTER + mean.noise) & (size < FAINT_BACKSCATTER)
-            highest = np.isfinite(mean.value) & (np.cumsum(np.isfinite(mean.value)[..., ::-1], -1)[..., ::-1] == 1)
-            topless = runs_holding(faint, highest & ~self._under_cloud) & (mean.value > 0)
-            topless &= topless.sum(-1, keepdims=True) * self.step > TOPLESS_DEPTH
-            forward = runs_holding(above & (FORWARD_SIGMAS * mean.feigning > size) & faint, notable)
-            feigned |= and_above(forward | runs_holding(topless, notable))
+            feigned |= self._feigned_forwards(mean)
         return where(feigned, Verdict.SYSTEMATIC_ERROR)
+
+    def _feigned_forwards(self, mean: LayerMeans) -> Booleans:
+        """Above its window, an elastic solution carries every error upwards and magnifies it."""
+        size, known = np.abs(mean.value), np.isfinite(mean.value)
+        above = and_above(self.window) & ~self.window
+        faint = above & (size > NEGATIVE_BACKSCATTER + mean.noise) & (size < FAINT_BACKSCATTER)
+        notable = size > np.maximum(FORWARD_SHARE * BACKSCATTER_BOUND, SIGMAS * mean.noise)
+        highest = known & (np.cumsum(known[..., ::-1], -1)[..., ::-1] == 1)
+        topless = runs_holding(faint, highest & ~self._under_cloud) & (mean.value > 0)
+        topless &= topless.sum(-1, keepdims=True) * self.step > TOPLESS_DEPTH
+        return and_above(runs_holding(topless | (faint & (FORWARD_SIGMAS * mean.feigning > size)), notable))
 
     @property
     def _under_cloud(self) -> Booleans:

@@ -139,8 +139,10 @@ def _of_profiles(
     inputs.add_from("The product", product, [*read, *(name + end for name in columns for end in SUFFIXES), *CONTEXT])
     if faults is not None:
         inputs.add_from("The faults", faults, ["signal_verdict"])
-        if not facts.measures_extinction:
-            inputs.add_from("The faults", faults, ["backscatter_ratio", "backscatter_ratio_uncertainty"], "pair_")
+        closure = (
+            ["aerosol_seen"] if facts.measures_extinction else ["backscatter_ratio", "backscatter_ratio_uncertainty"]
+        )
+        inputs.add_from("The faults", faults, closure, "pair_")
     for name in set(names) & set(given):
         inputs.add(f"{name}_inputs", given[name])
 

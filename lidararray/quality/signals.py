@@ -156,7 +156,8 @@ def elastic_faults(signal: xr.Dataset, air: xr.Dataset) -> xr.Dataset:
 def raman_faults(elastic_signal: xr.Dataset, signal: xr.Dataset, air: xr.Dataset, own: xr.Dataset) -> xr.Dataset:
     """By a Raman signal's own shape, and against an elastic one whose `elastic_faults` are `own`.
 
-    The result has the pair's `backscatter_ratio` too, where neither shows a fault.
+    The result has the pair's `backscatter_ratio` too, where neither shows a fault, and `aerosol_seen` outside the
+    air that the elastic signal finds clean.
     """
     # An Ångström exponent of 1 is near enough: these tests hold for any between 0 and 2.
     factor = air.attrs["wavelength"] / air.attrs["raman_wavelength"]
@@ -193,7 +194,9 @@ def raman_faults(elastic_signal: xr.Dataset, signal: xr.Dataset, air: xr.Dataset
     )
     sound = np.isin(cells_of(faults, "signal_verdict"), (Verdict.USABLE, Verdict.WRONG_AIR)) & ~distorted
     return faults.assign(
-        backscatter_ratio=(CELLS, np.where(sound, ratio, np.nan)), backscatter_ratio_uncertainty=(CELLS, error)
+        backscatter_ratio=(CELLS, np.where(sound, ratio, np.nan)),
+        backscatter_ratio_uncertainty=(CELLS, error),
+        aerosol_seen=(CELLS, ~clean & clean.any(-1, keepdims=True) & ~distorted),
     )
 
 
