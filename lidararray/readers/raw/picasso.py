@@ -10,7 +10,7 @@ from .layout import even_bins, intervals, position, raw_dataset
 from .polly_raw import PROFILE_SECONDS
 
 NAME = "Picasso"
-QUANTITY = re.compile(r"(attenuated_backscatter|volume_depolarization_ratio)_(\d+)nm")
+QUANTITY = re.compile(r"(?:OC_)?(attenuated_backscatter|volume_depolarization_ratio)_(\d+)nm")
 NO_SKY = (2, 3)  # quality mask: calibration, shutter closed
 
 
