@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
@@ -9,11 +10,11 @@ import xarray as xr
 from ..kernels.compiled import Floats, Integers
 from ..kernels.signal.background import fit_background
 from ..kernels.signal.binning import group_means
-from ..kernels.signal.noise import expected_rate, finite_mean, scatter
+from ..kernels.signal.noise import expected_rate, finite_mean, scatter, shared_variance
 from .dark import match_darks
 from .layout import layout
 from .levels import read_levels
-from .noise import measure_noise
+from .noise import measure_noise, overlap_correction
 from .recorder import Recorder
 
 # Above this height (m) the molecular return is below any lidar's noise. Tuned: by judgement.
@@ -29,6 +30,9 @@ SATURATED_SHARE = 0.5
 FEW_COUNTS, POOLED_CELLS = 25.0, 4
 # A counter's recorded variance is used only if it is within this factor of Poisson's. Tuned: by judgement.
 POISSON_FACTOR = 3
+# The error of a background that the instrument subtracted is at most this share of a cell's variance. More is cloud in
+# the far range. Tuned: by judgement; ceilometers show up to 0.2 in cells of 60 m.
+MOST_BASELINE_SHARE = 1.0
 
 Shape = Callable[[Floats], Floats]
 
@@ -79,7 +83,12 @@ class BinnedChannel:
         levels = read_levels(raw, recorder, self.layout)
         self.level, self.recorded_variance = levels.level, levels.variance
         self.stated_variance = "raw_uncertainty" in raw.variables
-        self.noise = measure_noise(levels, recorder, self.shots, self.layout.far_bins[0])
+        far_start = self.layout.far_bins[0]
+        self.noise = measure_noise(levels, recorder, self.shots, far_start)
+        self.correction = overlap_correction(
+            levels, recorder, self.shots, far_start, self.noise.slope, self.cell_length
+        )
+        self.correction[cells:] = 1.0
         self.dark = match_darks(raw, darks, recorder, self.layout)
         if self.dark is not None:
             self.level -= self.dark.shape[self.dark.run]
@@ -121,8 +130,11 @@ class BinnedChannel:
             variance = level - quiet[:, None]
             np.maximum(variance, 0, out=variance)
             variance *= self.noise.slope / shots
-            variance += floor[:, None]
+            variance += floor[:, None] * self.correction
+            variance *= self.correction
             variance /= bins
+            # A cell that caught no photon is still uncertain by one.
+            np.maximum(variance, (self.noise.slope / shots / bins) ** 2, out=variance)
             if recorded is not None and not self.stated_variance:
                 least = finite_mean(recorded[:, far] * bins[far])
                 least = np.where(np.isnan(least), floor / self.noise.correlation, least)
@@ -151,7 +163,8 @@ class BinnedChannel:
     def _background(self, level: Floats, variance: Floats, shape: Shape | None) -> tuple[Floats, Floats]:
         keys, window = self.recorder.keys, self.layout.background
         if not self.recorder.has_background:
-            return np.zeros(len(level)), np.zeros(len(level))
+            # The instrument took the background from a few bins of its own, whose noise shifts the whole profile.
+            return np.zeros(len(level)), np.sqrt(self._baseline_share * np.nan_to_num(scatter(level[:, window])))
         if keys.background_value is not None:
             return np.full(len(level), keys.background_value or 0.0), np.zeros(len(level))
         inside = np.isfinite(level[:, window])
@@ -176,6 +189,12 @@ class BinnedChannel:
         largest_residual = FIT_SIGMAS * np.sqrt(spread) if automatic else np.inf
         fitted = residual < largest_residual
         return np.where(fitted, mean + residual, mean), np.where(fitted, np.sqrt(spread), error)
+
+    @cached_property
+    def _baseline_share(self) -> float:
+        if self.stated_variance:
+            return 0.0
+        return min(shared_variance(self.level[:, self.layout.background]), MOST_BASELINE_SHARE)
 
     def _terms(self, mean: Mean, groups: Groups) -> dict[str, Floats]:
         """The change of the net level when a setting is raised by its tolerance."""

@@ -17,6 +17,7 @@ from ..station.detection import AerosolLayerKeys
 from ..station.products.layered import LayeredKeys, LayerKeys
 from ..variables.calibrated import CloudMethod
 from ..variables.flags import MAX_LAYERS, NOT_AEROSOL, SOURCES, Cloud
+from ..variables.signals import SignalSource
 from .arguments import check_reference
 from .beam import AIR_SOURCES, BATCH, Beam, BeamAxes, beam_inputs
 from .cloud_transmittance import CloudBounds, add_clouds, signal_clouds
@@ -235,7 +236,13 @@ def _reference(
         inside = ((altitude > avoided.variables["layer_base"]) & (altitude < avoided.variables["layer_top"])).any(
             "layer"
         )
-        return find_reference(signal.assign(signal=signal.variables["signal"].where(~inside)), air)
+        signal = signal.assign(signal=signal.variables["signal"].where(~inside))
+        if {"signal_source", "background_uncertainty"} <= set(signal):
+            # No window averages out the error of a background that the instrument subtracted. It is not held against
+            # the search, which would leave a short measurement without a result, but it enters the uncertainty.
+            own = signal.variables["signal_source"] != SignalSource.AS_DELIVERED
+            signal = signal.assign(background_uncertainty=signal.variables["background_uncertainty"].where(own, 0.0))
+        return find_reference(signal, air)
     ends = check_pair("reference", reference, "bottom and top in metres above sea level")
     bottom, top = (check_number("An end of reference", end, -np.inf, np.inf, "m") for end in ends)
     check_reference(bottom, top, altitude.values)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..compiled import Booleans, Floats, kernel
+from ..compiled import Booleans, Floats, Integers, kernel
 
 # The blocks in a segment, over which one variance is measured. Tuned: by judgement.
 SEGMENT_BLOCKS = 12
@@ -18,6 +18,12 @@ STRONG_SIGMAS = 4
 SEGMENT_SIGMAS, RANGE_SIGMAS = 8, 2.5
 # The fit's most iterations, and the change of the slope, in standard errors, that ends them. Tuned: by judgement.
 MAX_ITERATIONS, CONVERGED = 6, 0.25
+# A floor under this share of the mean floor is no noise. Derived: far above the square of single precision.
+ROUNDING_SHARE = 1e-8
+# The median of a squared normal variable over its mean. Derived: the square of the normal quantile at 3/4.
+MEDIAN_SQUARE = 0.455
+# The variance of a shared offset is taken from at least this many rows. Tuned: by judgement.
+MIN_OFFSET_ROWS = 4
 
 
 def masked_mean(values: Floats, keep: Booleans, axis: int = -1) -> Floats:
@@ -85,6 +91,34 @@ def roughness(values: Floats, size: int) -> Floats:
     return squares
 
 
+def amplification(squares: Floats, floor: Floats, shot_noise: Floats, cell: Integers, cells: int) -> Floats:
+    """The factor g by which each cell was multiplied after detection, from variance = g² floor + g shot_noise.
+
+    `squares` (pairs, bins) each estimate that variance, and `cell` gives each bin's cell. Like the inverse of an
+    overlap, g never rises with range, so a cloud's rough edge does not pass for noise. NaN where nothing was measured.
+    """
+    variance = squares / MEDIAN_SQUARE
+    with np.errstate(invalid="ignore", divide="ignore"):
+        factors = 2 * variance / (shot_noise + np.sqrt(shot_noise**2 + 4 * floor * variance))
+    known = np.isfinite(factors) & (factors > 0)
+    samples = (factors[known & (cell == one)] for one in range(cells))
+    return np.fmin.accumulate([np.median(sample) if sample.size else np.nan for sample in samples])
+
+
+def shared_variance(values: Floats) -> float:
+    """The variance of an offset that the values of a row share, as a share of the variance of one value.
+
+    The offset changes from one row to the next, and whatever is steady or slow drops out.
+    """
+    own, count = scatter(values), np.isfinite(values).sum(-1)
+    known = own > 0
+    if known.sum() < MIN_OFFSET_ROWS:
+        return 0.0
+    own, count, means = own[known], count[known], finite_mean(values[known])
+    squares = np.diff(means) ** 2 / (own[1:] + own[:-1])
+    return max(float(np.median(squares) / MEDIAN_SQUARE - np.mean(1 / count)), 0.0)
+
+
 def noise_slope(change: Floats, level: Floats, floor: Floats, size: int) -> tuple[float, float]:
     """Fit variance = floor + slope × level, and give the slope with its standard error.
 
@@ -99,7 +133,9 @@ def noise_slope(change: Floats, level: Floats, floor: Floats, size: int) -> tupl
     if not usable.any():
         return np.nan, np.inf
     variance, level = np.where(usable, variance, 0), np.where(usable, level, 0)
-    floor = np.nan_to_num(floor)[:, None]
+    # A far range in which no photon was counted shows only rounding, and would give its pair all the weight.
+    usual = finite_mean(floor)
+    floor = np.nan_to_num(np.where(floor < ROUNDING_SHARE * usual, usual, floor))[:, None]
     spread = np.sqrt(4 / length)  # of a segment's variance; overlapping curvatures halve the degrees of freedom
     strong = usable & (variance > (1 + STRONG_SIGMAS * spread) * floor)
     slope = float(np.median((variance - floor)[strong] / level[strong])) if strong.any() else 0.0
