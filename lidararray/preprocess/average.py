@@ -26,7 +26,7 @@ INDEPENDENT = ("signal_uncertainty", "background_uncertainty")
 FLAGS = ("quality_flag", "cloud_flag")
 SPAN = ("measurement_start", "measurement_stop")
 # These describe a single profile or slot, and have no meaningful mean.
-NOT_AVERAGED = ("measurement", "saturation", "share_kept", "time_bounds")
+NOT_AVERAGED = ("instrument_cloud_base", "measurement", "saturation", "share_kept", "time_bounds")
 
 
 def average(
