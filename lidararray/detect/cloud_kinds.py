@@ -7,7 +7,7 @@ from ..kernels.detection.cloud_bounds import CLOUD_LIDAR_RATIO
 from ..kernels.spans import Spans, reduce_groups
 from ..station.detection import CloudKeys
 from ..variables.flags import Cloud
-from .dense_cloud import GROUND_M
+from .dense_cloud import GROUND_M, ends_beam
 from .ratio_profiles import KELVIN, RatioProfiles
 
 # A high cloud counts as cirrus if its base is colder than this (°C). Tuned: by judgement.
@@ -96,6 +96,8 @@ def _unseen(sky: RatioProfiles, layers: Spans, ceiling: Integers) -> Spans:
     for metres in RETURN_WINDOWS_M:
         above, error = sky.mean(last.above(sky.cells(metres, least=3), gap=sky.cells(RETURN_GAP_M)))
         seen |= above > SIGNAL_SIGMAS * error
+    # Just above a near cloud, the detector's afterglow can be as bright as clean air.
+    seen &= ~((sky.height[last.start] < NEAR_RANGE_M) & ends_beam(sky, last))
     return last.above(last.cells)[~seen | (ceiling[last.row] < last.cells)]
 
 

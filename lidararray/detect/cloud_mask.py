@@ -11,8 +11,9 @@ from ..adapter.signal import Signal, as_signal, lidar_altitude
 from ..atmosphere import molecular
 from ..errors import InputError
 from ..kernels.air.molecular_signal import clean_air_signal
-from ..kernels.compiled import Booleans, Integers
+from ..kernels.compiled import Booleans, Floats, Integers
 from ..kernels.spans import Spans, reduce_groups
+from ..preprocess.signal import REPORTED
 from ..preprocess.slots import profile_status, slot_groups
 from ..station.detection import CloudKeys
 from ..station.site import LEAST_CELLS, Grid, Site
@@ -21,6 +22,7 @@ from .cloud_kinds import dimmed, flags, with_neighbours
 from .dense_cloud import dense_cloud
 from .faint_cloud import faint_cloud
 from .ratio_profiles import LEAST_RELATIVE_NOISE, RatioProfiles, background_noise, with_saturated_cells
+from .weak_cloud import fringes, reported_cloud
 
 KEYS, GRID, LATITUDE = CloudKeys(), Grid(), Parameter.of(Site, "latitude", "°")
 SIGNAL = ("signal", "signal_uncertainty", "quality_flag", "saturation", "zenith_angle", "measurement")
@@ -62,7 +64,7 @@ def cloud_mask(
     ----------
     signal
         Range-corrected, on `altitude` and perhaps `time`, such as `preprocess.signal` gives. It may be lazy. Profiles
-        without dates are judged each by itself.
+        without dates are judged each by itself. Its `instrument_cloud_base`, in m above the lidar, counts as evidence.
     air
         From `molecular`, at the signal's wavelength and altitudes. If it varies in time, each slot takes the nearest.
     latitude
@@ -107,7 +109,7 @@ def cloud_mask(
     if not isinstance(air, xr.Dataset) or not set(AIR) <= set(air) or air.sizes["altitude"] != signal.sizes["altitude"]:
         raise InputError("The air is not on the signal's altitudes and times. Make it with lidararray.molecular.")
 
-    profiles, air = _dated(signal[[name for name in SIGNAL if name in signal]], air[AIR])
+    profiles, air = _dated(signal[[name for name in (*SIGNAL, REPORTED) if name in signal]], air[AIR])
     times = times_of(profiles, "The signal")
     middles = slot_groups(times, minutes)[1]
     if "time" in air.dims and not np.array_equal(air["time"].values, middles):
@@ -139,14 +141,24 @@ def _day(keys: CloudKeys, latitude: float, minutes: int, signal: xr.Dataset, air
     mask, screening = np.zeros((count, signal.sizes["altitude"]), np.int8), profile_status(measurement)
     rows, slots = np.flatnonzero(measurement == Measurement.SKY), slot_groups(signal["time"].values, minutes)[0]
     if len(rows):
-        sky, saturated = _ratio_profiles(signal if len(rows) == count else signal.isel(time=rows), air, slots[rows])
+        signal = signal if len(rows) == count else signal.isel(time=rows)
+        sky, saturated = _ratio_profiles(signal, air, slots[rows])
         highest = POLAR_TROPOPAUSE_M + TROPICAL_RISE_M * np.cos(np.radians(latitude)) ** 2 - sky.ground
-        mask[rows], screening[rows] = _mask(sky, saturated, slots[rows], keys, highest)
+        mask[rows], screening[rows] = _mask(sky, saturated, _reported_bases(signal), slots[rows], keys, highest)
     return xr.Dataset({"cloud_mask": (("time", "altitude"), mask), "screening": ("time", screening)})
 
 
 def _rows(dataset: xr.Dataset, name: str) -> np.ndarray:
     return np.atleast_2d(dataset.variables[name].transpose(..., "altitude").values)
+
+
+def _reported_bases(signal: xr.Dataset) -> Floats:
+    """The instrument's own cloud bases on (profile, layer)."""
+    count = signal.sizes["time"]
+    if REPORTED not in signal:
+        return np.empty((count, 0))
+    bases = signal[REPORTED].broadcast_like(signal["time"]).transpose("time", ...)
+    return np.asarray(bases.values, float).reshape(count, -1)
 
 
 def _ratio_profiles(signal: xr.Dataset, air: xr.Dataset, slots: Integers) -> tuple[RatioProfiles, Booleans]:
@@ -199,17 +211,21 @@ def _ratio_profiles(signal: xr.Dataset, air: xr.Dataset, slots: Integers) -> tup
 
 
 def _mask(
-    sky: RatioProfiles, saturated: Booleans, slots: Integers, settings: CloudKeys, highest: float
+    sky: RatioProfiles, saturated: Booleans, reported: Floats, slots: Integers, settings: CloudKeys, highest: float
 ) -> tuple[Integers, Integers]:
     count = int(slots.max(initial=0)) + 1
     dense = dense_cloud(sky, settings)
     cloud = dense | faint_cloud(sky, dense, settings, highest).cloud
+    dense |= reported_cloud(sky, reported, cloud)
+    dense |= fringes(sky, dense)
+    cloud |= dense
     cloudy = cloud.any(axis=1)
     dark, blinded = ~cloudy & ~_has_return(sky), saturated.mean(axis=1) > BLINDED_SHARE
     # Fog below the lidar's view dims the profile, or saturates its lowest cells and leaves nothing above them.
-    hidden = dimmed(sky, slots, count, ~cloudy & ~dark) | (
-        dark & ~blinded & saturated[:, : sky.cells(SATURATING_FOG_M)].any(axis=1)
-    )
+    # It may also leave nothing at all. Only the instrument's report tells that from a dead channel.
+    at_ground = saturated[:, : sky.cells(SATURATING_FOG_M)].any(axis=1) | (reported < SATURATING_FOG_M).any(axis=1)
+    recorded = saturated.any(axis=1) | (np.abs(sky.ratio) > 0).any(axis=1)
+    hidden = dimmed(sky, slots, count, ~cloudy & ~dark) | (dark & ~blinded & recorded & at_ground)
 
     low = cloud[:, : sky.cells(settings.cirrus_base_m)].any(axis=1)
     groups = np.where(low | hidden | dark, -1, slots)
@@ -242,7 +258,11 @@ def _has_return(sky: RatioProfiles) -> Booleans:
     """Whether any light of the laser came back."""
     low = slice(sky.cells(RETURN_DEPTH_M, LEAST_CELLS))
     score = np.nan_to_num(sky.ratio[:, low] / sky.noise[:, low])
-    return (np.cumsum(score, axis=1) / np.sqrt(np.arange(1, score.shape[1] + 1))).max(axis=1) > RETURN_SIGMAS
+    found = np.zeros(len(score), bool)
+    # Cells below full overlap may lie far below zero, and must not hide the return from above them.
+    for part in (score, score[:, sky.overlap :]):
+        found |= (np.cumsum(part, axis=1) > RETURN_SIGMAS * np.sqrt(np.arange(1, part.shape[1] + 1))).any(axis=1)
+    return found
 
 
 def _mark_in_profiles(sky: RatioProfiles, mean: RatioProfiles, found: Spans, groups: Integers, cloud: Booleans) -> None:

@@ -32,6 +32,9 @@ NOMINAL_CELL_M, COARSEST_CELL_M = 60, 150
 SHEET_CONTRAST = 10.0
 # The air beside a sheet is a window of this depth (m), this far (m) from its peak. Tuned: by judgement.
 SHEET_SIDE_M, SHEET_GAP_M = 120, 180
+# Where it is colder than this (°C), but droplets can be liquid, a thin sheet needs only this share. Haze does not
+# swell into such sheets there. Tuned: by judgement.
+SUPERCOOLED_C, SUPERCOOLED_SHARE = -15, 0.06
 
 # A layer is opaque from this optical depth at a cloud's lidar ratio. Aerosol of optical depth 1.3 and 40 sr comes
 # to 1 on that scale. Tuned: on simulated days.
@@ -40,6 +43,14 @@ OPAQUE_DEPTH = 1.3
 OPAQUE_CORE_FACTOR = 5
 # An opaque cloud's peak exceeds this share of the dense threshold. Tuned: on simulated days.
 OPAQUE_SHARE = 0.4
+# A layer is opaque too if the ratio falls by this factor within this depth (m) above it, for good.
+# Tuned: by judgement.
+ENDING_FACTOR, ENDING_GAP_M = 100, 240
+# That holds from this wavelength (nm). At shorter ones, smoke can end the beam too. Tuned: on simulated smoke.
+LEAST_ENDING_WAVELENGTH = 500
+# What is left is averaged over the first depth (m). Over the second, beyond the detector's afterglow, it must lie
+# within this many standard errors of zero. Tuned: by judgement.
+AFTERGLOW_M, DARK_M, DARK_SIGMAS = 700, 2000, 3
 
 # Saturated cells are a cloud if the signal falls by this factor, and this backscatter (1/(m sr)), just above them.
 # Tuned: on simulated days.
@@ -89,8 +100,11 @@ def dense_cloud(sky: RatioProfiles, settings: CloudKeys) -> Booleans:
     width = runs.sum(members > runs.spread(peak) / 2) * sky.step
     # One cell more, since a thin sheet may straddle two.
     limits = (THIN_M - NOMINAL_CELL_M, DEEP_M - NOMINAL_CELL_M)
-    share = np.interp(width - min(sky.step, COARSEST_CELL_M), limits, (THIN_SHARE, 1.0))
+    depth_share = np.interp(width - min(sky.step, COARSEST_CELL_M), limits, (0.0, 1.0))
     brightest = runs.where_max(members)
+    celsius = sky.temperature[sky.air_row[runs.row], runs.start] - KELVIN
+    thin_share = np.where((celsius < SUPERCOOLED_C) & (celsius >= FREEZING_C), SUPERCOOLED_SHARE, THIN_SHARE)
+    share = thin_share + (1 - thin_share) * depth_share
     core = runs.between(brightest, brightest + 1)
     depth, gap = sky.cells(SHEET_SIDE_M, least=2), sky.cells(SHEET_GAP_M)
     sides = (side(depth, gap=gap) for side in (core.below, core.above))
@@ -102,11 +116,12 @@ def dense_cloud(sky: RatioProfiles, settings: CloudKeys) -> Booleans:
     found = peak > threshold * np.where(sheet, share, 1.0)
     core_sum = runs.sum(members * (members > runs.spread(peak) / OPAQUE_CORE_FACTOR))
     opaque = core_sum * sky.path * CLOUD_LIDAR_RATIO > OPAQUE_DEPTH * ultraviolet
+    if sky.wavelength >= LEAST_ENDING_WAVELENGTH:
+        opaque |= ends_beam(sky, runs)
     found |= opaque & (peak > OPAQUE_SHARE * threshold)
 
     # No droplets survive this cold, and ice does not come in sheets of one cell: that is a spike in the electronics.
-    frozen = sky.temperature[sky.air_row[runs.row], runs.start] < KELVIN + FREEZING_C
-    spike = (runs.size * sky.step < SPIKE_M) & frozen
+    spike = (runs.size * sky.step < SPIKE_M) & (celsius < FREEZING_C)
     lowest = np.full(len(cloud), runs.cells)
     np.minimum.at(lowest, runs.row[found], brightest[found])
     found[~found] = _passing(sky, runs[~found], lowest)
@@ -124,6 +139,15 @@ def _saturating(sky: RatioProfiles) -> Spans:
     brightest = after.max(np.maximum(after.take(sky.ratio), NOISE_SIGMAS * after.take(sky.noise)))
     cliff = np.maximum(CLIFF, CLIFF_BACKSCATTER / sky.molecular[end.row, end.start])
     return end[end.max(end.take(sky.ratio)) > cliff * brightest]
+
+
+def ends_beam(sky: RatioProfiles, runs: Spans) -> Booleans:
+    """Whether the signal is lost in a run. Where clean air is too faint to see, no optical depth shows that."""
+    glow = runs.above(sky.cells(AFTERGLOW_M, least=2), gap=sky.cells(ENDING_GAP_M))
+    left, left_error = sky.mean(glow)
+    beyond, error = sky.mean(glow.above(sky.cells(DARK_M, least=2)))
+    lost = runs.max(runs.take(sky.ratio)) > ENDING_FACTOR * (np.maximum(left, 0) + NOISE_SIGMAS * left_error)
+    return lost & (beyond < DARK_SIGMAS * error)
 
 
 def _stands_out(sky: RatioProfiles, runs: Spans) -> Booleans:

@@ -29,6 +29,7 @@ GRID = Grid()
 STATION_ALTITUDE, ZENITH_ANGLE = Parameter.of(Site, "altitude_m", "m"), Parameter.of(Site, "zenith_angle_deg", "°")
 ON_CELLS = ("signal", *INDEPENDENT, "quality_flag")
 ON_PROFILES = ("zenith_angle", "shots", "signal_source", "background")
+REPORTED = "instrument_cloud_base"
 OF_GLUING = ("glue_factor", "glue_bottom", "glue_top")
 
 
@@ -89,7 +90,8 @@ def signal(
     Returns
     -------
     `signal` on (time, altitude), with `signal_uncertainty`, `background_uncertainty`, `signal_systematic_terms` and
-    `quality_flag`. `status` says why a profile or slot is not fit to use.
+    `quality_flag`. `status` says why a profile or slot is not fit to use. Single profiles keep a ceilometer's
+    `instrument_cloud_base`, for `detect.cloud_mask`.
 
     Examples
     --------
@@ -100,7 +102,7 @@ def signal(
     >>> elastic.wavelength, elastic.units, elastic.profile_count.values.tolist()
     (354.7, 'mV m2', [12, 12])
     """
-    raw = checked_raw(raw, "raw")
+    given, raw = raw, checked_raw(raw, "raw")
     minutes = GRID.slot_minutes if slot_minutes is None else slot_minutes
     grid = checked_keys(Grid, slot_minutes=minutes, step_m=step_m, top_m=top_m)
     if station_altitude is None and "altitude" not in raw.attrs:
@@ -127,8 +129,18 @@ def signal(
     inputs.append(nothing if darks is None else checked_darks(darks, raw).rename(time="dark_time"))
     axes = {"altitude": altitude, "source": day.sources}
     result = map_days(day, inputs, result_times, day.outputs(masked=mask is not None), axes)
+    if slot_minutes is None:
+        # Chunked like the rest of the result.
+        for name, bases in reported_bases(given).items():
+            chunks = result["signal"].chunksizes
+            result[name] = bases.chunk({"time": chunks["time"]}) if chunks else bases.compute()
     place = {key: raw.attrs[key] for key in ("latitude", "longitude") if key in raw.attrs}
     return labelled_signal(result, signal_attrs(raw, recorders, wavelength) | {"station_altitude": ground} | place)
+
+
+def reported_bases(raw: xr.Dataset) -> dict[str, xr.Variable]:
+    """The cloud bases of the instrument's own software, if it has any, to assign to its single profiles."""
+    return {REPORTED: raw.variables[REPORTED]} if REPORTED in raw else {}
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from .. import detect
 from ..atmosphere import Sources, molecular
 from ..calibrate.gain_ratio import as_pair, unmarked_calibrations
 from ..kernels.compiled import Floats, Integers
+from ..preprocess.signal import reported_bases
 from ..preprocess.slots import Times, profile_status, slot_groups
 from ..station.files import Files
 from ..station.settings import Settings
@@ -142,7 +143,7 @@ class RawProfiles(Profiles):
         for name in self.cloud_signals:
             if not len(rows):
                 break
-            profiles = self.binned.profiles(name)
+            profiles = self.binned.profiles(name).assign(reported_bases(self.raw))
             found = detect.cloud_mask(
                 profiles if len(rows) == len(mask) else profiles.isel(time=rows),
                 self.air(self.wavelength(name), None, slot_groups(self.time, minutes)[1]),
