@@ -11,11 +11,11 @@ from ..adapter.profiles import LAYERS, PROFILE, Fields
 from ..adapter.signal import lidar_altitude
 from ..atmosphere import molecular
 from ..errors import InputError
-from ..kernels.compiled import Floats, Integers
+from ..kernels.compiled import Booleans, Floats, Integers
 from ..kernels.detection.layer_edges import Edges, NoisyProfiles, find_layers, split
 from ..kernels.spans import Spans
 from ..station.detection import AerosolLayerKeys
-from ..variables.flags import MAX_LAYERS
+from ..variables.flags import MAX_LAYERS, Cloud
 from .layer_means import KINDS, MEANS, PARTICLE_SIGMAS, ProductArrays, ProductRole, add_product, means, product_inputs
 
 KEYS = AerosolLayerKeys()
@@ -30,6 +30,8 @@ BLIND_ZONE_M = 1000.0
 LID_M = 400.0
 # The particles within this depth (m) outside a layer's edges count in its optical depth. Tuned: by judgement.
 FLANK_M = 120.0
+# A layer up to the first depth (m), within the second distance (m) of cirrus, is its fringe. Tuned: by judgement.
+FRINGE_DEPTH_M, FRINGE_REACH_M = 600.0, 300.0
 
 
 def aerosol_layers(
@@ -123,6 +125,7 @@ def _layers(
     least = np.maximum(keys.backscatter_per_m_sr * 532 / main.wavelength, CALIBRATION_DOUBT * air)
     backscatter = main.profiles("backscatter")
     layers, edges = find_layers(backscatter, main.lidar_ratio_doubt(), least, step, thickness)
+    layers = layers[~_fringe_of_cirrus(layers, main)]
     lowest = np.isfinite(backscatter.values).argmax(axis=1)
     lowest[main.altitude[lowest] - ground > BLIND_ZONE_M] = -1
 
@@ -141,6 +144,14 @@ def _layers(
     boundary[boundary - ground > keys.boundary_layer_max_m] = np.nan
     tables = {name: layers.table(values, len(lowest), MAX_LAYERS) for name, values in found.items()}
     return tables | {"boundary_layer_top": boundary, "status": main.values("status", 0)[:, 0]}
+
+
+def _fringe_of_cirrus(layers: Spans, product: ProductArrays) -> Booleans:
+    """Ice thins out gradually, and the mask ends where it can no longer be sure of it."""
+    cirrus = (product.values("cloud_flag", 0).astype(int) & Cloud.CIRRUS.value) != 0
+    reach = max(1, round(FRINGE_REACH_M / product.step))
+    around = layers.between(layers.start - reach, layers.stop + reach)
+    return (around.sum(around.take(cirrus)) > 0) & (layers.size * product.step <= FRINGE_DEPTH_M)
 
 
 def _flanks(layers: Spans, backscatter: NoisyProfiles, step: float) -> Floats:

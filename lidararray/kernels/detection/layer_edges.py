@@ -24,6 +24,9 @@ PLACING_ERRORS = 2 * EDGE_ERRORS
 SWELLING_FACTOR = 3
 # A layer's mean backscatter lies this many standard errors above zero. Tuned: on simulated days.
 LOAD_ERRORS = 4.5
+# An error of the baseline, this share of a cell's noise, does not average out however deep a layer is.
+# Tuned: on CHM15k and CL61, whose profiles shift as a whole by 0.1 to 0.45 of it.
+BASELINE_SHARE = 0.3
 # A layer without an edge ends where its cells exceed the least load by under this many standard errors.
 # Tuned: on simulated days.
 FADING_ERRORS = 0.5
@@ -151,7 +154,8 @@ def find_layers(
     core = pieces.between(pieces.start + foot_under * 2 // 3, pieces.stop - foot_over * 2 // 3)
     load, error = core.mean(profiles.values, profiles.noise)
     needed = core.sum(least[core.cell]) / np.maximum(core.size, 1)
-    loaded = (load > needed + error) & (load > LOAD_ERRORS * error) & (core.size >= thickness)
+    baseline = BASELINE_SHARE * error * np.sqrt(core.size)
+    loaded = (load > needed + error) & (load > LOAD_ERRORS * np.hypot(error, baseline)) & (core.size >= thickness)
     # A wrong lidar ratio fills the clean air under a dense layer, by less than half of the molecular backscatter.
     systematic = SYSTEMATIC_ERRORS * core.sum(core.take(doubt)) / np.maximum(core.size, 1)
     loaded &= load > np.minimum(systematic, CERTAIN_LOAD * needed)
