@@ -21,7 +21,7 @@ from lidararray.pipeline.outcome import Outcome
 from lidararray.station.periods import Period
 from lidararray.station.settings import Settings
 from lidararray.station.spelling import alternatives, members_of, models
-from lidararray.variables import TOPICS, VARIABLES
+from lidararray.variables import TOPICS, VARIABLES, verdicts
 from lidararray.variables.flags import MEANINGS, SOURCES
 
 NOTICE = "<!-- Written by docs/generate.py. Edit the code, then run it. -->"
@@ -118,7 +118,7 @@ def variables() -> Iterator[str]:
     yield "## Flags"
     for flags in dict.fromkeys(entry.flags for entry in VARIABLES.values() if entry.flags):
         names = ", ".join(f"`{name}`" for name, entry in VARIABLES.items() if entry.flags is flags)
-        meanings = MEANINGS.get(flags)
+        meanings = (MEANINGS | {verdicts.Verdict: verdicts.MEANINGS}).get(flags)
         rows = [
             [str(one.value), f"`{one.name.lower()}`", *([cell(meanings[one.name.lower()])] if meanings else [])]
             for one in flags

@@ -10,6 +10,7 @@ import xarray as xr
 from ..archive.folder import Location
 from ..archive.profiles import open_profiles
 from ..errors import InputError
+from ..quality.screening import screen
 from ..station.file import Station
 from ..station.files import Files
 from .contents import ArchiveContents
@@ -114,17 +115,20 @@ class Archive:
         chunk = rows * max(1, BYTES_A_RAW_CHUNK // (rows * signal.nbytes // len(signal)))
         return dataset.chunk({"time": chunk}, token=uuid4().hex)
 
-    def product(self, name: str) -> xr.Dataset:
+    def product(self, name: str, *, screened: bool = False) -> xr.Dataset:
         """A stored group.
 
         Parameters
         ----------
         name
             One of `groups`.
+        screened
+            Gives NaN wherever a value is not usable, as `lidararray.screen` does. By default every value is kept.
 
         Returns
         -------
-        Its variables on `time` and `altitude`, lazily. `status` says why a slot has no result.
+        Its variables on `time` and `altitude`, lazily. `status` says why a slot has no result, and each quantity's
+        `NAME_verdict` why a value is not usable.
 
         Examples
         --------
@@ -132,7 +136,8 @@ class Archive:
         >>> lidararray.open_archive("demo").product("klett_355").backscatter.dims
         ('time', 'altitude')
         """
-        return self._contents.products.open(name)
+        product = self._contents.products.open(name)
+        return screen(product) if screened else product
 
     def signal(self, name: str, *, screened: bool = True, fine: bool = False) -> xr.Dataset:
         """The range-corrected signal that the products are made from, on their grid, computed from the raw data.

@@ -22,9 +22,10 @@ from .lidar_constant import constant_keys, plain_group, slot_constant
 from .lookups import constant_lookups, gain_lookups
 from .observation import Observation
 from .photometer import photometer_day_key, with_photometer, with_photometer_keys
+from .screening import fault_groups, for_estimates, with_verdicts
 from .step import Step, Steps
 
-VERSION = 1
+VERSION = 2
 Layers = tuple[LayerKeys, ...]
 
 
@@ -39,10 +40,10 @@ def layered(observation: Observation, keys: LayeredKeys, source: str | None, *, 
         layers = other if "backscatter" in other else ()
     product = retrieve_layered(observation, keys, used, layers, (keys.lidar_ratio_sr, keys.lidar_ratio_tolerance))
     if plain:
-        return product
+        return for_estimates(observation, product, keys.elastic)
     product = with_photometer(observation, product, keys.elastic)
     product = with_depolarization(observation, product, keys.elastic)
-    return observation.with_metadata(product, keys.elastic, used)
+    return with_verdicts(observation, observation.with_metadata(product, keys.elastic, used), keys.elastic)
 
 
 def steps(settings: Settings, name: str, keys: LayeredKeys) -> Steps:
@@ -60,7 +61,7 @@ def steps(settings: Settings, name: str, keys: LayeredKeys) -> Steps:
         VERSION,
         keys=with_photometer_keys(settings, _read(settings, Key("products", name), keys)),
         signals=(keys.elastic,),
-        groups=(source,) if source else (),
+        groups=(*filter(None, [source]), *fault_groups(settings, keys.elastic)),
         lookups=(*lookups, *gain_lookups(settings, keys.elastic)),
         day_key=photometer_day_key(settings),
     )
@@ -75,7 +76,7 @@ def plain_step(settings: Settings, table: Key | LayeredKeys, keys: LayeredKeys, 
         VERSION,
         keys=_read(settings, table, keys),
         signals=(keys.elastic,),
-        groups=(source,) if source else (),
+        groups=(*filter(None, [source]), *fault_groups(settings, keys.elastic)),
         stored=False,
     )
 

@@ -187,8 +187,8 @@ def raman_faults(elastic_signal: xr.Dataset, signal: xr.Dataset, air: xr.Dataset
         by_air = (rate < shape.MOST_AIR_DRIFT) & (path.kelvins > PROFILE_TOLERANCES[1])
     faults = raman.faults(
         {
-            Verdict.DISTORTED_SIGNAL: np.maximum(baseline, aloft * ~by_air),
             Verdict.OVERLAP_STILL_RISING: overlap,
+            Verdict.DISTORTED_SIGNAL: np.maximum(baseline, aloft * ~by_air),
             Verdict.WRONG_AIR: aloft,
         }
     )
