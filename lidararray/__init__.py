@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from .quality.screening import screen
     from .readers import read
     from .variables.flags import Cloud, Quality, Status
+    from .workflows.check import check
     from .workflows.climatology import climatology
     from .workflows.overlap import derive_overlap
     from .workflows.report import report
@@ -34,6 +35,7 @@ __all__ = [
     "Quality",
     "Status",
     "calibrate",
+    "check",
     "climatology",
     "derive_overlap",
     "detect",
@@ -64,6 +66,7 @@ _MODULES = {
     "LidarArrayError": "errors",
     "Quality": "variables.flags",
     "Status": "variables.flags",
+    "check": "workflows.check",
     "climatology": "workflows.climatology",
     "derive_overlap": "workflows.overlap",
     "export_products": "export:export",

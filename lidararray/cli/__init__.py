@@ -11,7 +11,7 @@ import typer
 
 from ..errors import LidarArrayError
 from ..version import __version__
-from . import archive, climatology, demo, export, overlap, report, simulate, status, validate, view
+from . import archive, check, climatology, demo, export, overlap, report, simulate, status, validate, view
 
 COMMANDS: dict[str, Callable[..., None]] = {
     "demo": demo.command,
@@ -20,6 +20,7 @@ COMMANDS: dict[str, Callable[..., None]] = {
     "ingest": archive.ingest,
     "process": archive.process,
     "status": status.command,
+    "check": check.command,
     "validate": validate.command,
     "climatology": climatology.command,
     "export": export.command,
@@ -47,7 +48,7 @@ def _options(
 ) -> None:
     """Aerosol lidar archives: from raw files to profiles and climatologies.
 
-    Exit 0: all done. 1: done, but some file or day failed, and each is named. 2: nothing could be done.
+    Exit 0: all done. 1: done, but something failed or was found, and each is named. 2: nothing could be done.
     """
 
 

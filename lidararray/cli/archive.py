@@ -12,11 +12,13 @@ from .common import Archive, Dark, End, Raw, Scheduler, Start, Variant, WorkerCo
 def run(
     archive: Archive, raw: Raw, dark: Dark = None, workers: WorkerCount = None, scheduler: Scheduler = None
 ) -> None:
-    """From raw files to profiles and pictures: init if need be, ingest, process, report."""
+    """From raw files to profiles and pictures: init if need be, ingest, process, report, check."""
+    from .check import print_worst
     from .status import print_status
 
     outcome = lidararray.run(archive, raw, dark=dark or (), **cluster(workers, scheduler))
     print_status(lidararray.open_archive(archive).status())
+    print_worst(archive)
     conclude(outcome)
 
 

@@ -163,7 +163,7 @@ def find_column(
     stop = gap | (extinction.noisy & ~cloud) | (height >= end)
     top = last(usable & (index < first(stop & (index > np.maximum(aerosol, bottom)))))
     spanned = (index >= bottom) & (index <= np.maximum(top, aerosol))
-    broken, spoiled = ((cells & spanned).any(-1, keepdims=True) for cells in (gap, instrumental & ~cloud))
+    broken, spoiled = (np.any(cells & spanned, axis=-1, keepdims=True) for cells in (gap, instrumental & ~cloud))
     return Column(bottom, top, usable & (index <= top), ends & (top > bottom), ~broken, first(cloud) > bottom, spoiled)
 
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from numpy.typing import NDArray
 
 from ..archive.folder import Folder, digest
@@ -15,8 +14,10 @@ from ..products.chain import ProcessingChain, ProcessingChains
 from ..products.observation import Observation, TimeSteps
 from ..products.profiles import RawProfiles
 from ..products.step import Step
+from ..quality.summary import of_verdicts
 from ..variables.flags import Status
 from .day_arrays import DayArrays
+from .day_evidence import DayEvidence
 from .instrument import instrument_id
 from .job import DayRecord, Job, atmosphere_key
 from .outcome import cause
@@ -51,7 +52,8 @@ def process_day(order: WriteOrder) -> dict[str, DayRecord | str]:
             if arrays:
                 order.claim.check()
                 write_day(order.store / name, order.layouts[name], order.job.day, arrays)
-            results[name] = group.summary({key: dims for key, (dims, _) in arrays.items()}, day.profiles.count())
+            variables = {key: dims for key, (dims, _) in arrays.items()}
+            results[name] = group.summary(variables, day.profiles.count(), order.layouts.get(name), order.job.day)
         except Exception as error:
             results[name] = cause(error)
     return results
@@ -66,8 +68,10 @@ class GroupDay:
         self._rank = np.full(len(status), -1.0)
         self._instruments = np.full(len(status), "", object)
         self._files: set[str] = set()
+        self._evidence = DayEvidence()
 
-    def add(self, stretch: Stretch, observation: Observation, result: xr.Dataset, chain: ProcessingChain) -> None:
+    def add(self, stretch: Stretch, observation: Observation, results: PeriodResults, chain: ProcessingChain) -> None:
+        result = results.result(self.name)
         places, slots = observation.steps(fine=self.step.fine).numbers, observation.slots.numbers
         seconds = stretch.seconds[slots[observation.fine_slot] if self.step.fine else slots]
         rank = seconds * (result["status"].values != Status.NO_SIGNAL)
@@ -77,14 +81,24 @@ class GroupDay:
         self._files.update(observation.profiles.atmosphere(observation.time).attrs["inputs"])
         if self.step.publishes and self.name in chain.steps:
             self._instruments[places[rows]] = instrument_id(stretch, chain, self.name)
+        if self.step.stored:
+            won = np.unique(observation.fine_slot[rows]) if self.step.fine else rows
+            self._evidence.add_profiles(observation, result, won, fine=self.step.fine)
+            self._evidence.add_faults(observation, results.faults(self.name), won)
+            if self.name in chain.steps:
+                self._evidence.add_dead_channels(observation, chain.signals(self.name, with_mask=False))
 
-    def summary(self, variables: dict[str, Any], profiles: int) -> DayRecord:
+    def summary(self, variables: dict[str, Any], profiles: int, layout: Layout | None, day: int) -> DayRecord:
         attrs = {key: self.result.attrs[key] for key in KEPT_ATTRS if key in self.result.attrs}
         codes, counts = np.unique(self.result.arrays["status"][1], return_counts=True)
         statuses = {str(int(code)): int(count) for code, count in zip(codes, counts, strict=True)}
         statuses.pop(str(int(Status.NO_MEASUREMENT)), None)
         inputs = {"profiles": profiles, "atmosphere": sorted(self._files)}
-        return DayRecord({"variables": variables, "attrs": attrs}, statuses, inputs, self._estimates())
+        screening = self._evidence.summary()
+        if layout:
+            time = layout.times(day - layout.first_day, 1)["time"].astype("M8[ns]")
+            screening["values"] = of_verdicts(self.result.dataset(time, layout.axes()["altitude"]))
+        return DayRecord({"variables": variables, "attrs": attrs}, statuses, inputs, self._estimates(), screening)
 
     def _estimates(self) -> dict[str, list[Any]]:
         """For each instrument its measured slots, and the value and uncertainty of those that gave an estimate."""
@@ -129,7 +143,7 @@ class Day:
                 for group in together:
                     try:
                         if group.failure is None:
-                            group.add(stretch, observation, results.result(group.name), chain)
+                            group.add(stretch, observation, results, chain)
                     except Exception as error:
                         group.failure = error
                 results.clear()

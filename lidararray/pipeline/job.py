@@ -53,3 +53,5 @@ class DayRecord:
     statuses: dict[str, int]
     inputs: dict[str, Any]
     estimates: dict[str, list[Any]] = field(default_factory=dict)
+    # The summaries of `quality.summary` and `DayEvidence`.
+    screening: dict[str, Any] = field(default_factory=dict)

@@ -65,8 +65,11 @@ class LedgerWriter:
             "inputs": made.inputs | {"raw": self._plan.days[day].key},
             "statuses": made.statuses,
             "estimates": made.estimates,
+            "screening": {key: value for key, value in made.screening.items() if value},
         }
-        self._ledger.put(day_name(day), name, {key: value for key, value in record.items() if value})
+        # Even an empty summary tells this day from one that was never screened.
+        kept = {key: value for key, value in record.items() if value or key == "screening"}
+        self._ledger.put(day_name(day), name, kept)
         if (name, schema) not in self._declared:
             self._declared.add((name, schema))
             self._undeclared.add(name)
@@ -125,7 +128,8 @@ class LedgerWriter:
         }
         if name == "layers":
             # A period's products follow those of the whole station file.
-            attrs["products"] = " ".join(max((list(one.settings.products) for one in plan.used_chains), key=len))
+            most = max((one.settings.products for one in plan.used_chains), key=len)
+            attrs["products"] = " ".join(most)
         if done:
             attrs |= {"time_coverage_start": f"{min(done)}T00:00:00Z", "time_coverage_end": f"{max(done)}T23:59:59Z"}
         return attrs

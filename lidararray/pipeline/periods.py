@@ -29,6 +29,17 @@ class PeriodResults:
     def clear(self) -> None:
         self._results.clear()
 
+    def faults(self, name: str) -> list[xr.Dataset]:
+        """What the witnesses of a group have said, as far as it has asked them."""
+        asked = {
+            (need, chain.key(need))
+            for chain in self._chains
+            if name in chain.steps
+            for need in chain.steps[name].groups
+            if chain.steps[need].witness
+        }
+        return [found for key in sorted(asked) if "signal_verdict" in (found := self._results.get(key, xr.Dataset()))]
+
     def _with_instrument(self, settings: Settings) -> Settings:
         own = self._observation.settings
         if settings is own:

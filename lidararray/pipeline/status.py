@@ -1,19 +1,22 @@
 """What an archive holds, what is due, and why slots have no result."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from ..archive.arrivals import Arrivals
 from ..archive.products import variants
 from ..archive.raw import day_name
 from ..variables.flags import Status
+from ..variables.verdicts import EVIDENCE, Verdict
 from .contents import ArchiveContents
 from .plan import Plan
 from .selection import day_range, find_due, select
 
 # Slots in which nobody meant to measure the sky count neither for nor against the yield.
-NOT_SKY = (Status.EXCLUDED, Status.DARK_MEASUREMENT, Status.CALIBRATION_MEASUREMENT)
+NOT_SKY = (Status.EXCLUDED, Status.DARK_MEASUREMENT, Status.CALIBRATION_MEASUREMENT, Status.WRONG_DAYLIGHT)
+
+Record = Mapping[str, Any]
 
 
 def status(contents: ArchiveContents) -> dict[str, Any]:
@@ -37,6 +40,42 @@ def share_with_result(statuses: Mapping[str, int]) -> float | None:
     """The yield, from the count of slots for each status code."""
     sky = {int(code): count for code, count in statuses.items() if int(code) not in NOT_SKY}
     return (sky.get(Status.GOOD, 0) + sky.get(Status.MERGED, 0)) / sum(sky.values()) if sky else None
+
+
+def verdict_counts(records: Iterable[Record]) -> dict[str, Counter[Verdict]]:
+    """For each quantity, how many of the days' values have each verdict."""
+    counts: dict[str, Counter[Verdict]] = {}
+    for record in records:
+        for name, summary in record.get("screening", {}).get("values", {}).items():
+            counts.setdefault(name, Counter()).update({Verdict(int(code)): n for code, n in summary["counts"].items()})
+    return counts
+
+
+def usable_yield(records: Sequence[Record]) -> float | None:
+    """The yield, times the share of the values that no evidence speaks against. None if a day has no verdicts."""
+    slots: Counter[str] = Counter()
+    for record in records:
+        slots.update(record.get("statuses", {}))
+    computed, counts = share_with_result(slots), sum(verdict_counts(records).values(), Counter[Verdict]())
+    if computed is None or not all("screening" in record for record in records):
+        return None
+    refused = sum(counts[verdict] for verdict in EVIDENCE)
+    return computed * (1 - refused / max(refused + counts[Verdict.USABLE], 1))
+
+
+def _by_verdict(counts: Counter[Verdict]) -> dict[str, int]:
+    return {verdict.name.lower(): counts[verdict] for verdict in sorted(counts)}
+
+
+def _profiles(records: Iterable[Record]) -> dict[str, int]:
+    """The profiles of the sky that were averaged, and those that were not, by the reason."""
+    counts: Counter[str] = Counter()
+    for record in records:
+        counts.update(record.get("screening", {}).get("profiles", {}))
+    if not counts:
+        return {}
+    screened_out = max(counts["sky"] - counts["used"], 0)
+    return {"used": counts["used"], "cloud_or_no_signal": screened_out, "other_settings": counts["other_settings"]}
 
 
 def _raw(contents: ArchiveContents) -> dict[str, Any]:
@@ -75,6 +114,9 @@ def _groups(plan: Plan) -> dict[str, Any]:
             "days_due": len(waiting),
             "due": [day_name(day) for day in sorted(waiting)],
             "yield": share_with_result(slots),
+            "usable_yield": usable_yield(records),
             "slots": {Status(int(code)).name.lower(): slots[code] for code in sorted(slots, key=int)},
+            "values": {name: _by_verdict(counts) for name, counts in verdict_counts(records).items()},
+            "profiles": _profiles(records),
         }
     return groups

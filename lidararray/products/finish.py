@@ -23,7 +23,7 @@ def run_step(observation: Observation, name: str, step: Step) -> xr.Dataset:
         return xr.Dataset({"status": ("time", np.full(len(times), Status.NO_SIGNAL, np.int8))}, {"time": times})
     product = None if step.witness else observation.settings.products.get(name.partition(":")[0])
     site = observation.settings.station
-    asked = is_asked_for(product and product.daylight, site, times)
+    asked = is_asked_for(product.daylight if product else None, site, times)
     result = step.make(observation if asked.all() else observation.only(asked, fine=step.fine))
     if "status" not in result:
         seen = observation.steps(fine=step.fine).total(observation.sky) > 0

@@ -53,7 +53,7 @@ class Observation:
         self.fine_slot[fine.of_profile] = slots.of_profile
         # Makes another group of these slots in memory. The engine sets it with `under`.
         self.group: Callable[[str], xr.Dataset]
-        self._offered, self._own = offered, np.ones(len(profiles.time), bool)
+        self.offered, self._own = offered, np.ones(len(profiles.time), bool)
         self._fitted: Mapping[str, Fitted] = {}
         self._made: dict[tuple[Any, ...], xr.Dataset] = {}
 
@@ -78,7 +78,7 @@ class Observation:
         """Each slot's profiles given to the slot that `leaders` names for it. The others are left empty."""
         joined = copy(self)
         joined.slots = self.slots._replace(of_profile=leaders[self.slots.of_profile])
-        joined._offered = np.bincount(leaders, self._offered, len(leaders))
+        joined.offered = np.bincount(leaders, self.offered, len(leaders))
         return joined
 
     def as_averaged(self, product: xr.Dataset) -> "Observation":
@@ -186,7 +186,7 @@ class Observation:
             used = self.sky if fine else self.clear
         steps, profiles = self.steps(fine=fine), self.profiles
         kept, count = steps.total(used * profiles.count), len(steps.middles)
-        offered = kept if fine else self._offered - steps.total(~self.sky * profiles.count)
+        offered = kept if fine else self.offered - steps.total(~self.sky * profiles.count)
         start, stop = time_span(profiles.start, profiles.stop, steps.groups(used), count)
         metadata: dict[str, Any] = {
             "profile_count": ("time", kept.astype(np.int32)),

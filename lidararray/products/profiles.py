@@ -10,7 +10,7 @@ import xarray as xr
 from .. import detect
 from ..atmosphere import Sources, molecular
 from ..calibrate.gain_ratio import as_pair, unmarked_calibrations
-from ..kernels.compiled import Floats, Integers
+from ..kernels.compiled import Booleans, Floats, Integers
 from ..preprocess.signal import reported_bases
 from ..preprocess.slots import Times, profile_status, slot_groups
 from ..station.files import Files
@@ -84,6 +84,10 @@ class Profiles(ABC):
     def channel_ratio(self, name: str, groups: Integers, count: int) -> Floats | None:
         """Analog over counting in the groups' means, if both channels of the signal are at hand."""
         return None
+
+    def dead_channels(self, name: str) -> dict[str, Booleans]:
+        """For each channel of a signal, by its id, the profiles in which it shows no laser return."""
+        return {}
 
     def air(self, wavelength: float, raman: float | None, times: Times) -> xr.Dataset:
         key, keys = (wavelength, raman, times.tobytes()), self.settings.atmosphere

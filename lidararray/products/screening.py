@@ -72,7 +72,8 @@ def near_faults(observation: Observation, name: str, near: str) -> xr.Dataset:
     signal, other = with_cloud_flag(observation, name), with_cloud_flag(observation, near)
     if signal.attrs["polarization"] != other.attrs["polarization"]:
         return xr.Dataset(coords={"time": observation.time})
-    return signals.far_range_faults(signal, other, observation.air(name)).assign_attrs(signal=name, near=near)
+    faults = signals.far_range_faults(signal, other, observation.air(name))
+    return faults.assign(signal_source=signal.variables["signal_source"]).assign_attrs(signal=name, near=near)
 
 
 def _with_channels(
@@ -106,7 +107,7 @@ def with_verdicts(
 ) -> xr.Dataset:
     """A retrieval of the signal `elastic`, judged. `raman` has its keys if it is a Raman product."""
     settings, same_overlap, inputs = observation.settings, np.inf, {}
-    faults = as_averaged(observation, signal_faults(observation, elastic, raman and raman.raman), product)
+    faults = as_averaged(observation, signal_faults(observation, elastic, raman.raman if raman else None), product)
     if raman and raman.backscatter_min_height_m is not None:
         same_overlap = settings.station.altitude_m + raman.backscatter_min_height_m
     if faults is not None and "cloud_optical_depth" in product:

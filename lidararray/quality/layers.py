@@ -8,10 +8,10 @@ from .limits import among, first, lowest
 
 
 def around(cells: xr.DataArray, base: xr.Variable, top: xr.Variable, reach: tuple[float, float]) -> xr.Variable:
-    """On (time, layer): the first evidence in the verdicts of the cells within `reach` (m) under and over each layer."""
+    """On (time, layer): the first evidence against the cells within `reach` (m) under and over each layer."""
     altitude = cells["altitude"].values
-    base, top = (end.transpose("time", "layer").values[..., None] for end in (base, top))
-    inside = (altitude > base - reach[0]) & (altitude < top + reach[1])
+    low, high = (end.transpose("time", "layer").values[..., None] for end in (base, top))
+    inside = (altitude > low - reach[0]) & (altitude < high + reach[1])
     against = among(cells.transpose("time", "altitude").values, EVIDENCE)[:, None]
     return xr.Variable(("time", "layer"), lowest(against, inside)[..., 0])
 

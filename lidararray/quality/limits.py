@@ -19,7 +19,7 @@ BEARABLE_FACTOR, BEARABLE_DEPTH = 3.0, 0.2
 
 
 class Limits(NamedTuple):
-    """The physical bounds of a mean. A systematic error below `bearable`, or below the value itself, leaves it a use."""
+    """The physical bounds of a mean. It bears a systematic error up to `bearable`, or up to its own size."""
 
     lowest: float
     highest: float
@@ -51,6 +51,8 @@ LIMITS = {
     "lidar_constant": POSITIVE,
     "lidar_constant_estimate": POSITIVE,
     "gain_ratio": POSITIVE,
+    "gain_ratio_plus45": POSITIVE,
+    "gain_ratio_minus45": POSITIVE,
     "boundary_layer_top": Limits(-np.inf, np.inf, np.inf),
 }
 

@@ -15,7 +15,7 @@ from ..kernels.air.molecular_signal import clean_air_signal
 from ..kernels.calibration.reference_window import SignalRatio, window_weights
 from ..kernels.compiled import Booleans, Floats, Integers
 from ..kernels.quality import signal_shape as shape
-from ..kernels.quality.means import and_above, and_below, greatest, layer_means, level, running_mean
+from ..kernels.quality.means import and_above, and_below, any_of, greatest, layer_means, level, running_mean
 from ..kernels.quality.pooling import pooled, significant
 from ..kernels.quality.signal_shape import Path, Shortfall
 from ..retrieve import find_reference
@@ -101,7 +101,7 @@ class MeanSignal:
         return self.signal["signal_source"].values[:, None]
 
     def seen(self, cells: Booleans | bool = True) -> Booleans:
-        return (np.isfinite(self.ratio.value) & cells).any(-1, keepdims=True)
+        return any_of(np.isfinite(self.ratio.value) & cells)
 
     def window(self, reference: xr.Dataset) -> Booleans:
         bottom, top = (reference[f"reference_{end}"].values[:, None] for end in ("bottom", "top"))
@@ -146,7 +146,7 @@ def elastic_faults(signal: xr.Dataset, air: xr.Dataset) -> xr.Dataset:
         offset = shape.sunken_baseline(elastic.ratio, elastic.per_level, elastic.path)
         baseline = elastic.baseline_error(pooled(offset, elastic.seen(), elastic.channels), window)
         # A window in which the signal is distorted is no measure of the air below.
-        sound = window & ~(window & (baseline > 0)).any(-1, keepdims=True)
+        sound = window & ~any_of(window & (baseline > 0))
         shortfall = shape.elastic_shortfall(elastic.doubted, sound, elastic.path)
         overlap = elastic.missing_overlap(shortfall, elastic.seen(sound), window)
     faults = elastic.faults({Verdict.DISTORTED_SIGNAL: baseline, Verdict.OVERLAP_STILL_RISING: overlap})
@@ -165,7 +165,7 @@ def raman_faults(elastic_signal: xr.Dataset, signal: xr.Dataset, air: xr.Dataset
         elastic, raman = MeanSignal(elastic_signal, air), MeanSignal(signal, air, raman=True)
         path, distorted = raman.path, cells_of(own, "signal_verdict") == Verdict.DISTORTED_SIGNAL
         window = elastic.window(own)
-        window &= ~(window & distorted).any(-1, keepdims=True)
+        window &= ~any_of(window & distorted)
 
         clean = shape.clean_air(elastic.under_clouds, window, path) & ~distorted
         pair = elastic.under_clouds, raman.under_clouds, clean, raman.per_level
@@ -174,7 +174,7 @@ def raman_faults(elastic_signal: xr.Dataset, signal: xr.Dataset, air: xr.Dataset
         baseline = raman.baseline_error(pooled(offset, raman.seen(), raman.channels), window)
         witness = raman.doubted._replace(value=np.where(baseline > 0, np.nan, raman.doubted.value))
 
-        window &= ~(window & (baseline > 0)).any(-1, keepdims=True)
+        window &= ~any_of(window & (baseline > 0))
         ratio, error = shape.backscatter_ratio(elastic.doubted, witness, window, path, factor)
         # Where the particles are not known, they are taken to dim nothing.
         particles = np.nan_to_num(ratio - 1 - shape.CLEAN_SIGMAS * error) * path.molecular
@@ -196,7 +196,7 @@ def raman_faults(elastic_signal: xr.Dataset, signal: xr.Dataset, air: xr.Dataset
     return faults.assign(
         backscatter_ratio=(CELLS, np.where(sound, ratio, np.nan)),
         backscatter_ratio_uncertainty=(CELLS, error),
-        aerosol_seen=(CELLS, ~clean & clean.any(-1, keepdims=True) & ~distorted),
+        aerosol_seen=(CELLS, ~clean & any_of(clean) & ~distorted),
     )
 
 
@@ -219,7 +219,7 @@ def far_range_faults(signal: xr.Dataset, near_signal: xr.Dataset, air: xr.Datase
         )
         full = far.path.ranges[np.isfinite(far.ratio.value).any(0).argmax()]
         shortfall = shape.rising_near(ratio, far.path._replace(kelvins=0 * far.path.kelvins), NEAR_REACH * full)
-        tested = np.isfinite(value).any(-1, keepdims=True)
+        tested = any_of(np.isfinite(value))
         # No aerosol hides this loss, so it ends where it is last seen.
         overlap = (far.path.ranges <= pooled(shortfall.reach, tested)) * pooled(shortfall.share, tested)
     return far.faults({Verdict.OVERLAP_STILL_RISING: overlap})
@@ -235,7 +235,7 @@ def channel_faults(signal: xr.Dataset, air: xr.Dataset, difference: SignalRatio,
         own = MeanSignal(signal, air)
         mean, noise = layer_means(difference, own.path.cells(shape.LAYER_DEPTH) // 2)
         differs = np.abs(mean) > CHANNEL_SHARE + shape.SIGMAS * noise
-        tested = np.isfinite(mean).any(-1, keepdims=True)
+        tested = any_of(np.isfinite(mean))
         near = and_below(joint) * greatest(np.abs(mean), differs & joint) * tested
         beyond = differs & ~and_below(joint)
         # Pooling takes the greatest of a size, so the range from which analog fails is given as its inverse.

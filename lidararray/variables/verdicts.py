@@ -86,6 +86,8 @@ JUDGED: dict[str, tuple[str, ...]] = {
     "lidar_constant": (),
     "lidar_constant_estimate": (),
     "gain_ratio": (),
+    "gain_ratio_plus45": (),
+    "gain_ratio_minus45": (),
     "boundary_layer_top": (),
     "layer_optical_depth": (),
     "cloud_optical_depth": (),

@@ -17,6 +17,8 @@ from ..pipeline.plan import Plan
 from ..pipeline.workers import Workers
 from ..view.report import OverviewSection, Report
 from ..view.statistics import climatology_figures, score_figures
+from .check import findings
+from .check.records import Records
 from .climatology import climatology
 from .validation import validate
 
@@ -84,7 +86,8 @@ def report_on(
 ) -> Outcome:
     def prepare() -> tuple[ArchiveContents, Report, list[OverviewSection]]:
         contents = ArchiveContents(archive, variant).require().with_raw()
-        pages = Report(Plan(contents))
+        plan = Plan(contents)
+        pages = Report(plan, findings(Records(plan)))
         return contents, pages, _chapters(contents, pages, product, reference)
 
     contents, pages, chapters = prepare()

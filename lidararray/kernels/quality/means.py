@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..calibration.reference_window import SignalRatio
-from ..compiled import Booleans, Floats
+from ..compiled import Booleans, Floats, Integers
 from ..smoothing import runs
 
 
@@ -85,6 +85,11 @@ def slope(ratio: SignalRatio, against: Floats, cells: Booleans) -> Slope:
     return Slope(total(centred * ratio.value) / squares, error, np.sqrt(squares / total(1.0)))
 
 
+def any_of(cells: Booleans) -> Booleans:
+    """For each profile, on a last axis of length 1."""
+    return np.asarray(cells.any(-1, keepdims=True))
+
+
 def and_above(cells: Booleans) -> Booleans:
     return np.logical_or.accumulate(cells, -1)
 
@@ -100,7 +105,7 @@ def runs_holding(cells: Booleans, seeds: Booleans) -> Booleans:
         return seeds
     count = np.cumsum(seeds, -1)
     bottom, top = runs(np.broadcast_to(cells, seeds.shape))
-    before = np.take_along_axis(count - seeds, bottom, -1)
+    before: Integers = np.take_along_axis(count - seeds, bottom, -1)
     return cells & (np.take_along_axis(count, top, -1) > before)
 
 

@@ -1,4 +1,4 @@
-"""An instrument's fault lasts, but shows only in some atmospheres. So what some slots show holds for their neighbours."""
+"""A fault lasts, but shows only in some atmospheres. So what enough slots show holds for the others too."""
 
 import numpy as np
 

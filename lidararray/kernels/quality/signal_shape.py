@@ -27,8 +27,8 @@ LEAST_LIDAR_RATIO, USUAL_LIDAR_RATIO = 15.0, 50.0
 # may be off. Tuned: by judgement.
 ROUGHNESS, ROUGHNESS_A_KELVIN = 0.01, 0.002
 # The air's density may drift from its profile by this share a metre, and this much more for each such kelvin.
-# Derived: at 250 K, a lapse rate that is off by 1 K/km tilts it by 0.4 %/km. A sounding may be off by that much, and the
-# standard atmosphere, with its 8 K, by five times as much.
+# Derived: at 250 K, a lapse rate that is off by 1 K/km tilts it by 0.4 %/km. A sounding may be off by that much, and
+# the standard atmosphere, with its 8 K, by five times as much.
 DRIFT, DRIFT_A_KELVIN = 2e-6, 2.3e-6
 # No error of the standard atmosphere tilts the density by more than this share a metre.
 # Derived: tropical air at 15 km, which cools by 7 K/km where the standard is isothermal, gives 3.5 %/km.
@@ -136,7 +136,7 @@ def rising_aloft(raman: SignalRatio, path: Path) -> tuple[Booleans, Floats]:
         aloft = path.ranges >= OVERLAP_REACH
         rises = runs_holding(aloft & (excess > 0), excess > SIGMAS * error)
         # The lower layer's middle is where the rise may begin.
-        found[..., : max(0, found.shape[-1] - cells // 2)] |= rises[..., cells // 2 :]
+        found |= np.roll(rises & (np.arange(path.ranges.size) >= cells // 2), -(cells // 2), -1)
         least = (upper - lower - SIGMAS * error) / np.abs(upper) / (cells * path.length)
         rate = np.maximum(rate, greatest(least, rises))
     return found, rate

@@ -1,6 +1,6 @@
 """Static pages: an overview and a page a day, drawn only where due."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,9 +11,10 @@ from ...archive.raw import day_name
 from ...errors import ArchiveError
 from ...pipeline.outcome import Outcome, cause
 from ...pipeline.plan import Plan
-from ...pipeline.status import share_with_result, status
+from ...pipeline.status import share_with_result, status, usable_yield
 from ...pipeline.workers import Workers
 from ...products.signal_groups import SIGNAL_PREFIX
+from ...variables import verdicts
 from ...version import __version__
 from . import overview
 from .day import DayPage, draw_day
@@ -21,7 +22,7 @@ from .pages import inline, png, render
 
 STATE = ".drawn.json"
 # Raise this whenever a change of the code draws the same products differently.
-VERSION = 1
+VERSION = 2
 DAYS_A_SAVE = 20
 
 
@@ -34,8 +35,9 @@ class OverviewSection(NamedTuple):
 
 
 class Report:
-    def __init__(self, plan: Plan) -> None:
-        self._plan, self._store = plan, plan.contents.products
+    def __init__(self, plan: Plan, findings: Sequence[Any]) -> None:
+        """`findings` are those of `check`, with which the overview opens."""
+        self._plan, self._store, self._findings = plan, plan.contents.products, findings
         variant = plan.contents.variant
         self.folder = plan.contents.root / ("report" if variant is None else f"report/variants/{variant}")
         self.groups = {name: self._store.stored(name) for name in plan.layouts if name in self._store.groups}
@@ -117,7 +119,7 @@ class Report:
         ]
         shares = {
             day: max(
-                (share_with_result(self._plan.record(day, name).get("statuses", {})) or 0 for name in self.products),
+                (_day_yield(self._plan.record(day, name)) for name in self.products),
                 default=None,
             )
             for day in self.fingerprints
@@ -129,6 +131,9 @@ class Report:
             site=site,
             variant=self._plan.contents.variant,
             status=self._status,
+            findings=self._findings,
+            refusals={name: _refusals(group) for name, group in self._status["products"].items()},
+            verdicts=verdicts.MEANINGS,
             products=self.products,
             years=overview.calendar(shares),
             chapters=drawn + [self._chapter(chapter) for chapter in chapters],
@@ -157,8 +162,23 @@ class Report:
         return digest(self.fingerprints[day], heading, VERSION, __version__)
 
     def _overview_key(self, chapters: list[OverviewSection]) -> str:
-        shown = {key: self._status[key] for key in ("station", "raw", "products")}
+        shown = {key: self._status[key] for key in ("station", "raw", "products")} | {
+            "findings": list(map(str, self._findings))
+        }
         return digest(self.fingerprints, shown, [chapter.key for chapter in chapters], VERSION, __version__)
 
     def _save(self) -> None:
         self.folder.update(STATE, to_json(self._drawn))
+
+
+def _day_yield(record: dict[str, Any]) -> float:
+    """The usable yield, or the computed one of a day that an earlier release has stored."""
+    share = usable_yield([record]) if "screening" in record else share_with_result(record.get("statuses", {}))
+    return share or 0.0
+
+
+def _refusals(group: dict[str, Any]) -> dict[str, float]:
+    """Of a group's values to which its method applies, the share that each kind of evidence has refused."""
+    names = [verdict.name.lower() for verdict in (verdicts.Verdict.USABLE, *verdicts.EVIDENCE)]
+    counts = {name: sum(values.get(name, 0) for values in group["values"].values()) for name in names}
+    return {name: counts[name] / sum(counts.values()) for name in names[1:] if counts[name]}

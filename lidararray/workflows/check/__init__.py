@@ -1,0 +1,54 @@
+"""`check`: what is wrong with the instrument or its settings, with the evidence and the cure."""
+
+from ...archive.folder import Location
+from ...errors import ArchiveError
+from ...pipeline.archive import Archive
+from ...pipeline.contents import ArchiveContents
+from ...pipeline.plan import Plan
+from .finding import Finding
+from .products import product_findings
+from .records import Records
+from .settings import channel_findings, gain_findings
+from .signals import dead_channels, dropped_profiles, signal_findings
+
+EXAMINATIONS = (signal_findings, dead_channels, dropped_profiles, product_findings, channel_findings, gain_findings)
+
+
+def check(archive: Location | Archive, variant: str | None = None) -> list[Finding]:
+    """Say what is wrong with the instrument or its settings, worst first.
+
+    The findings come from what `process` has recorded of each day, so ten years take no longer than `status` does. Only
+    lags and dead times are measured anew, on a sample of the latest day.
+
+    Parameters
+    ----------
+    archive
+        A directory, an fsspec URL or an opened archive, after `process`.
+    variant
+        Check the products of this variant.
+
+    Returns
+    -------
+    A list that is empty if all is well. Each finding prints as a paragraph, and has the fields `kind`, `subject`,
+    `evidence` and `cure`; `start` and `end` in UTC; `bottom_m` and `top_m` above sea level; the `products` that suffer,
+    and `harm`, the share of them that is lost: of their values, or of their aerosol if that is more.
+
+    Examples
+    --------
+    >>> import lidararray
+    >>> lidararray.check("demo")
+    []
+    """
+    if isinstance(archive, Archive):
+        return check(archive.url, variant or archive.variant)
+    contents = ArchiveContents(archive, variant).require().with_raw()
+    records = Records(Plan(contents))
+    if not len(records):
+        raise ArchiveError(f"{contents.products.folder.url} has no screened results. Run `lidararray process` first.")
+    return findings(records)
+
+
+def findings(records: Records) -> list[Finding]:
+    """A fault that costs several products ranks above one that costs a single product as much."""
+    found = [finding for examine in EXAMINATIONS for finding in examine(records)] if len(records) else []
+    return sorted(found, key=lambda finding: (-finding.harm * len(finding.products), finding.kind, finding.subject))
