@@ -3,14 +3,32 @@
 import numpy as np
 
 from ..archive.folder import digest
+from ..kernels.compiled import Floats
+from ..preprocess.voltage import same_voltage
 from ..products.chain import ProcessingChain
 from .stretches import Stretch
 
 
 def instrument_id(stretch: Stretch, chain: ProcessingChain, name: str) -> str:
-    """Equal for the measurements that one calibration may serve."""
+    """A hash of all that must be equal for one calibration to serve, then the voltages, which need only agree."""
     raw, settings = stretch.raw, stretch.settings
     channels = chain.channels(chain.signals(name, with_mask=False))
-    voltages = raw["voltage"].values[0, np.isin(raw["channel"].values, channels)]
+    voltages = np.median(raw["voltage"].values[:, np.isin(raw["channel"].values, channels)], axis=0)
     corrections = {channel: settings.channel(channel) for channel in channels}
-    return digest(stretch.setup, voltages, corrections, settings.station.instrument)[:8]
+    exact = digest(stretch.setup, corrections, settings.station.instrument)[:8]
+    return " ".join([exact, *(f"{voltage:g}" for voltage in voltages)])
+
+
+def same_instrument(one: str, other: str) -> bool:
+    """Whether a calibration under one `instrument_id` serves the measurements under the other."""
+    if one == other:
+        return True
+    (exact, voltages), (other_exact, other_voltages) = _parts(one), _parts(other)
+    if exact != other_exact or voltages.size != other_voltages.size:
+        return False
+    return bool(same_voltage(voltages, other_voltages).all())
+
+
+def _parts(instrument: str) -> tuple[str, Floats]:
+    exact, *voltages = instrument.split(" ")
+    return exact, np.array(voltages, float)

@@ -9,6 +9,7 @@ from ..archive.ledger import Ledger
 from ..archive.raw import DAY_S, day_name
 from ..calibrate.series import Estimates, Fitted
 from ..products.lookups import Lookup
+from .instrument import same_instrument
 
 
 class EstimateSeries:
@@ -37,9 +38,11 @@ class EstimateSeries:
     def _estimates(self, lookup: Lookup, day: int, instrument: str) -> Estimates:
         parts = [np.empty((3, 0))]
         for other in lookup.fit.window(day):
-            if found := self._record(lookup.series, other).get("estimates", {}).get(instrument):
-                parts.append(np.array([self._times(other, np.array(found[1])), *found[2:]]))
-        return Estimates(*np.concatenate(parts, axis=1))
+            for published, found in self._record(lookup.series, other).get("estimates", {}).items():
+                if same_instrument(instrument, published):
+                    parts.append(np.array([self._times(other, np.array(found[1])), *found[2:]]))
+        estimates = np.concatenate(parts, axis=1)
+        return Estimates(*estimates[:, np.argsort(estimates[0])])
 
     def _times(self, day: int, slots: np.ndarray) -> np.ndarray:
         return day * DAY_S + (slots + 0.5) * self._slot_seconds

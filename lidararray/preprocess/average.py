@@ -19,6 +19,7 @@ from ..variables.flags import Quality, Status
 from ..variables.signals import SignalSource
 from .slots import MOST_SHOTS, Times, commonest_reason, slot_groups, time_span
 from .stretches import tilt_classes
+from .voltage import nominal_voltages
 
 TERMS = "signal_systematic_terms"
 # Errors that are independent from profile to profile. Every other number is averaged as the signal is.
@@ -45,7 +46,8 @@ def average(
         X = Σ w X / Σ w,    σ = √(Σ w² σ²) / Σ w,    term = Σ w term / Σ w
 
     `signal.mean("time")` would give the mean the random uncertainty of a single profile. A mean has every flag of its
-    members (Mattis et al. 2016, Sect. 4.4), and no value in a cell that was saturated in any of them.
+    members (Mattis et al. 2016, Sect. 4.4), and no value in a cell that was saturated in any of them. If the signal has
+    a `voltage` that changes by more than a header's jitter, the part with most shots serves.
 
     Parameters
     ----------
@@ -178,10 +180,12 @@ def group_means(signal: xr.Dataset, groups: Integers, times: Times) -> xr.Datase
     known = np.isfinite(arrays["signal"])
     status = np.where((arrays["status"] == Status.GOOD) & ~known.any(-1), Status.NO_SIGNAL, arrays["status"])
     used = np.where(status == Status.GOOD, groups, -1)
-    _check_angles(arrays.get("zenith_angle"), used)
-    _check_units(arrays.get("signal_source"), used)
     shots = arrays.get("shots", arrays["profile_count"]).astype(float)
     weight = np.where(shots > 0, shots, 1.0)
+    if "voltage" in arrays:
+        used = _at_one_voltage(arrays["voltage"], weight, used, count)
+    _check_angles(arrays.get("zenith_angle"), used)
+    _check_units(arrays.get("signal_source"), used)
 
     # A slot without a mean still says what is known of all its profiles.
     members = np.where(np.isin(groups, used), used, groups)
@@ -223,6 +227,15 @@ def group_means(signal: xr.Dataset, groups: Integers, times: Times) -> xr.Datase
     variables = {name: (signal.variables[name].dims, values) for name, values in means.items()}
     coords = {dim: signal.variables[dim] for dim in ("source", "altitude") if dim in signal.variables}
     return xr.Dataset(variables, coords | {"time": xr.Variable("time", times)}, signal.attrs)
+
+
+def _at_one_voltage(voltages: Floats, weight: Floats, groups: Integers, count: int) -> Integers:
+    """Where the detector's voltage changes within a group, the part with most shots serves."""
+    used = groups >= 0
+    settings = np.unique(nominal_voltages(voltages), return_inverse=True)[1]
+    shots = np.zeros((count, settings.max() + 1))
+    np.add.at(shots, (groups[used], settings[used]), weight[used])
+    return np.where(settings == shots.argmax(axis=1)[groups], groups, -1)
 
 
 def _check_angles(angles: Floats | None, groups: Integers) -> None:

@@ -5,6 +5,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ..kernels.compiled import Floats
+from .voltage import nominal_voltages
 
 Rows = NDArray[np.intp]
 
@@ -19,8 +20,8 @@ LEAST_SECONDS = 1e-3
 def instrument_states(raw: xr.Dataset, rows: Rows, stated_angles: Floats) -> Floats:
     """For each of the `rows`, numbers that are equal where profiles may be averaged. NaN states no zenith angle."""
     angles = np.where(np.isnan(stated_angles), raw["zenith_angle"].values[rows], stated_angles)
-    detectors = [np.nan_to_num(raw[name].values[rows], nan=-1) for name in ("voltage", "input_range")]
-    return np.column_stack([tilt_classes(angles), *detectors])
+    voltages = [nominal_voltages(readings) for readings in raw["voltage"].values[rows].T]
+    return np.nan_to_num(np.column_stack([tilt_classes(angles), *voltages, raw["input_range"].values[rows]]), nan=-1)
 
 
 def tilt_classes(angles: Floats) -> Rows:

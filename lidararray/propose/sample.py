@@ -9,6 +9,7 @@ from ..kernels.compiled import Floats, Integers
 from ..kernels.signal.noise import finite_mean
 from ..preprocess.layout import FAR_SHARE
 from ..preprocess.recorder import Recorder
+from ..preprocess.stretches import tilt_classes
 from ..station.instrument import ChannelKeys
 from ..variables.flags import Measurement
 
@@ -21,11 +22,10 @@ RUN_MINUTES = 30
 
 def sky_profiles(raw: xr.Dataset) -> xr.Dataset:
     """The profiles of the sky at the most common zenith angle, in the order of time."""
-    angle = np.nan_to_num(raw.variables["zenith_angle"].values).round(1)
+    tilt = tilt_classes(raw.variables["zenith_angle"].values)
     sky = raw.variables["measurement"].values == Measurement.SKY
     if sky.any():
-        angles, counts = np.unique(angle[sky], return_counts=True)
-        sky &= angle == angles[counts.argmax()]
+        sky &= tilt == np.bincount(tilt[sky]).argmax()
     rows = np.flatnonzero(sky)
     return raw.isel(time=rows[np.argsort(raw.variables["time"].values[rows], kind="stable")])
 
