@@ -13,11 +13,12 @@ from .companions import read_bins
 from .layout import BinLayout
 from .levels import read_levels
 from .recorder import Recorder, channel_ids
+from .voltage import nominal_voltages, same_voltage
 
 # Dark profiles that are further apart than this belong to different runs. Tuned: by judgement.
 RUN_GAP = np.timedelta64(30, "m")
-# A run suits a profile if voltage and input range agree within this share. Tuned: by judgement.
-SETTING_TOLERANCE = 0.01
+# A run suits a profile if their input ranges agree within this share. Tuned: by judgement.
+RANGE_TOLERANCE = 0.01
 # A return is sought in at most the first number of bins, and only in channels that have the second.
 # Tuned: by judgement.
 SEARCHED_BINS, MIN_BINS = 4096, 64
@@ -75,8 +76,8 @@ class DarkProfiles:
 
 
 def _setting(raw: xr.Dataset, recorder: Recorder) -> Floats:
-    values = [raw.variables[name].values[:, recorder.index] for name in ("input_range", "voltage")]
-    return np.nan_to_num(np.stack(values, axis=1))
+    input_range, voltage = (raw.variables[name].values[:, recorder.index] for name in ("input_range", "voltage"))
+    return np.nan_to_num(np.stack([input_range, nominal_voltages(voltage)], axis=1))
 
 
 def match_darks(
@@ -95,7 +96,8 @@ def match_darks(
 
     now = raw.variables["time"].values[:, None]
     age = np.maximum(time[first] - now, now - time[last]) / np.timedelta64(1, "h")
-    same_setting = np.isclose(_setting(raw, recorder)[:, None], setting[first], rtol=SETTING_TOLERANCE).all(-1)
+    (input_range, voltage), (run_range, run_voltage) = _setting(raw, recorder).T[..., None], setting[first].T
+    same_setting = np.isclose(input_range, run_range, rtol=RANGE_TOLERANCE) & same_voltage(voltage, run_voltage)
     suits = same_setting & np.isfinite(shape).any(1)
     age = np.where(suits & (age <= recorder.keys.dark_max_age_h), age, np.inf)
     run = np.where(np.isfinite(age.min(1)), age.argmin(1), first.size)

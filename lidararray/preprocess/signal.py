@@ -28,7 +28,7 @@ from .stretches import Rows, at_one_angle, durations, instrument_states, pieces,
 GRID = Grid()
 STATION_ALTITUDE, ZENITH_ANGLE = Parameter.of(Site, "altitude_m", "m"), Parameter.of(Site, "zenith_angle_deg", "°")
 ON_CELLS = ("signal", *INDEPENDENT, "quality_flag")
-ON_PROFILES = ("zenith_angle", "shots", "signal_source", "background")
+ON_PROFILES = ("zenith_angle", "shots", "signal_source", "background", "voltage")
 REPORTED = "instrument_cloud_base"
 OF_GLUING = ("glue_factor", "glue_bottom", "glue_top")
 
@@ -235,6 +235,7 @@ class _Day:
             means = binned.with_saturation(binned.average(None, times, own_air))
         else:
             means = binned.average(groups, times, own_air)
+        means["voltage"] = ("time", np.full(len(times), np.median(raw["voltage"].values[:, self.recorders[0].index])))
         # A source that does not apply today changes the signal by nothing.
         terms = means[TERMS].reindex(source=self.sources, fill_value=0.0) + 0 * means["signal"]
         return means.drop_dims("source").assign({TERMS: terms})
