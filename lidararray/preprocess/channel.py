@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from ..kernels.compiled import Floats, Integers
+from ..kernels.compiled import Booleans, Floats, Integers
 from ..kernels.signal.background import fit_background
 from ..kernels.signal.binning import group_means
 from ..kernels.signal.noise import expected_rate, finite_mean, scatter, shared_variance
@@ -92,6 +92,11 @@ class BinnedChannel:
         self.dark = match_darks(raw, darks, recorder, self.layout)
         if self.dark is not None:
             self.level -= self.dark.shape[self.dark.run]
+        self.dead = np.zeros(self.shots.size, bool)
+
+    def leave_out(self, dead: Booleans) -> None:
+        """Take their values and their weight from the profiles in which the channel is dead."""
+        self.dead, self.shots[dead], self.level[dead] = dead, 0, np.nan
 
     def mean(self, groups: Groups, shape: Shape | None, *, terms: bool) -> Mean:
         """Average each group and subtract its background. Without the molecular `shape`, no background is fitted."""

@@ -3,6 +3,7 @@
 import numpy as np
 import xarray as xr
 
+from ..kernels.compiled import Booleans
 from .channel import BinnedChannel, Groups, Mean, Shape
 from .companions import read_bins
 from .levels import PROFILES_A_READ
@@ -28,6 +29,10 @@ class BinnedRatio(BinnedChannel):
         super().__init__(both, None, recorders[0], step, cells, cosine)
         self.cross = BinnedChannel(both, None, recorders[1], step, cells, cosine)
         self.detection = ratio.detection
+
+    def leave_out(self, dead: Booleans) -> None:
+        super().leave_out(dead)
+        self.cross.leave_out(dead)
 
     def mean(self, groups: Groups, shape: Shape | None, *, terms: bool) -> Mean:
         total, cross = super().mean(groups, None, terms=False), self.cross.mean(groups, None, terms=False)
