@@ -12,14 +12,15 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..kernels.air.molecular_signal import molecular_shape
-from ..kernels.compiled import Floats, Integers
+from ..kernels.compiled import Booleans, Floats, Integers
 from ..station.instrument import SignalKeys
 from ..station.site import MAX_ZENITH_DEG, Grid
 from ..variables import VARIABLES
 from ..variables.flags import SOURCES, Quality
 from ..variables.signals import SignalSource
 from .channel import BinnedChannel, Groups, Shape
-from .glue import Glue, Glued
+from .dead import dead_profiles
+from .glue import Glue, Glued, in_both
 from .overlap import Overlap, first_peak, from_range, from_table
 from .ratio import BinnedRatio
 from .recorder import Recorder, channel_number
@@ -62,7 +63,21 @@ class BeamGrid:
 
 
 def bin_channel(raw: xr.Dataset, darks: xr.Dataset | None, recorder: Recorder, beam: BeamGrid) -> BinnedChannel:
-    """The one pass over a channel's raw bins."""
+    """The one pass over a channel's raw bins. The profiles in which it is dead have no values and no weight."""
+    channel = _binned(raw, darks, recorder, beam)
+    dead = dead_profiles(channel, slot_groups(raw.variables["time"].values, beam.grid.slot_minutes)[0])
+    if not dead.any():
+        return channel
+    if channel.shots[~dead].any():
+        # The step from a live profile to a dead one has passed for noise, so the live ones are measured again.
+        shots = raw.variables["shots"].values.copy()
+        shots[:, recorder.index] = np.where(dead, 0, channel.shots)
+        channel = _binned(raw.assign(shots=(("time", "channel"), shots)), darks, recorder, beam)
+    channel.leave_out(dead)
+    return channel
+
+
+def _binned(raw: xr.Dataset, darks: xr.Dataset | None, recorder: Recorder, beam: BeamGrid) -> BinnedChannel:
     cells = (beam.grid.step_m, beam.grid.cells, beam.cosine)
     if recorder.detection == "volume_depolarization":
         return BinnedRatio(raw, recorder, *cells)
@@ -109,9 +124,22 @@ class BinnedSignal:
         """`overlap_table` is called only when the signal is used, so that a bad file costs no other signal."""
         self.channels, self.keys, self.beam, self.wavelength = channels, keys, beam, wavelength
         self.time = raw.variables["time"].values
-        self._overlap_table = overlap_table
+        self._ids, self._overlap_table = [recorder.id for recorder in recorders], overlap_table
         self._full_overlap_in_file = channel_number(raw, "full_overlap", recorders[0].index)
         self._attrs = signal_attrs(raw, recorders, wavelength)
+
+    @property
+    def dead_channels(self) -> dict[str, Booleans]:
+        """For each channel's id, the profiles in which it is dead: constant, stuck, or without the laser's return.
+
+        A cloud or fog below the telescope's view takes the return away too, so only clear profiles prove a fault.
+        """
+        return {name: channel.dead for name, channel in zip(self._ids, self.channels, strict=True)}
+
+    @property
+    def live(self) -> Booleans:
+        """The profiles in which a channel was read out and is not dead. No other enters a mean."""
+        return np.asarray(np.any([channel.shots > 0 for channel in self.channels], axis=0))
 
     @cached_property
     def profiles(self) -> xr.Dataset:
@@ -120,8 +148,11 @@ class BinnedSignal:
         return self.with_saturation(signal)
 
     def with_saturation(self, signal: xr.Dataset) -> xr.Dataset:
-        unscaled = signal.variables["signal_source"].values == SignalSource.UNSCALED_COUNTING
-        limit = np.where(unscaled, self.channels[-1].limit, self.channels[0].limit)
+        limit = self.channels[0].limit
+        if len(self.channels) == 2:
+            source, factor = (signal.variables[name].values for name in ("signal_source", "glue_factor"))
+            alone = [source == SignalSource.UNSCALED_COUNTING, source == SignalSource.COUNTING]
+            limit = np.select(alone, [self.channels[1].limit, factor * self.channels[1].limit], limit)
         room = limit - np.nan_to_num(signal.variables["background"].values)
         return signal.assign(saturation=("time", room, VARIABLES["saturation"].attrs))
 
@@ -134,7 +165,7 @@ class BinnedSignal:
 
     def channel_ratio(self, groups: Integers, count: int) -> Floats:
         """Analog over counting, in the means of the groups."""
-        grouping = Groups(groups.astype(np.int64), count)
+        grouping = in_both(self.channels[0], self.channels[1], Groups(groups.astype(np.int64), count))
         analog, counting = (channel.mean(grouping, None, terms=False).net for channel in self.channels)
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.where(np.isfinite(counting), analog / counting, np.nan)
@@ -161,7 +192,7 @@ class BinnedSignal:
             return self._glue.mean(groups, shape, terms=terms)
         source = SINGLE_SOURCES.get(self.channels[0].detection, SignalSource.AS_DELIVERED)
         mean = self.channels[0].mean(groups, shape, terms=terms)
-        return Glued(mean, np.full(groups.size, source), np.empty(0), np.empty(0))
+        return Glued(mean, np.full(groups.size, source), np.empty(0), np.empty(0), self.channels[0].shots)
 
     @cached_property
     def _overlap(self) -> Overlap:
@@ -173,6 +204,7 @@ class BinnedSignal:
             full = 0.0
         if full is None:
             everything = Groups(np.zeros(self.time.size, np.int64), 1)
+            channel = max(self.channels, key=lambda each: bool(each.shots.any()))
             level = channel.mean(everything, None, terms=False).net[0]
             full = first_peak(level * ranges**2, ranges)
         return from_range(full, keys, ranges)
@@ -193,7 +225,8 @@ class BinnedSignal:
             "background_uncertainty": (cells, mean.background_error[:, None] * gain),
             "quality_flag": (cells, quality),
             "zenith_angle": ("time", np.full(groups.size, beam.zenith_angle)),
-            "shots": ("time", np.minimum(groups.total(self.channels[0].shots), MOST_SHOTS).astype(np.int32)),
+            "shots": ("time", np.minimum(groups.total(glued.shots), MOST_SHOTS).astype(np.int32)),
+            "profile_count": ("time", groups.total(np.sign(glued.shots)).astype(np.int32)),
             "signal_source": ("time", source),
             "background": ("time", np.where(np.isfinite(mean.background), mean.background, np.nan)),
         }

@@ -42,6 +42,12 @@ class Glued:
     source: Integers
     factor: Floats
     region: Floats  # (groups, 2): heights above the station
+    shots: Floats  # of each profile; 0 for one that did not serve
+
+
+def in_both(analog: BinnedChannel, counting: BinnedChannel, groups: Groups) -> Groups:
+    """Without the profiles that a channel lacks. Means of different profiles would differ by what the air did."""
+    return _only(groups, (analog.shots > 0) & (counting.shots > 0))
 
 
 class Glue:
@@ -52,7 +58,7 @@ class Glue:
     ) -> None:
         self.analog, self.counting, self.keys, self.slots, self.shape = analog, counting, keys, slots, shape
         self.heights = analog.ranges * analog.cosine
-        self.by_slot = Groups(slots, int(slots.max()) + 1)
+        self.by_slot = in_both(analog, counting, Groups(slots, int(slots.max()) + 1))
         a, c = (channel.mean(self.by_slot, shape, terms=False) for channel in (analog, counting))
         self.rate = c.net
         bins_a_cell = counting.cell_length / counting.recorder.bin_width
@@ -118,13 +124,32 @@ class Glue:
         shots = np.maximum(self.analog.shots, self.counting.shots)
         return np.ascontiguousarray(groups.mean(np.column_stack(columns)[self.slots], shots)[0].T)
 
+    def _serving(self, groups: Groups) -> tuple[Booleans, Booleans]:
+        """The profiles that analog, and that counting, gives to the means.
+
+        Both serve with the profiles that they share, unless one has over twice as many. That one then serves alone.
+        """
+        analog, counting = self.analog.shots > 0, self.counting.shots > 0
+        if groups.index is None:
+            return analog, counting
+        of_analog, of_counting, shared = (
+            groups.total(live.astype(np.float64))[groups.index] for live in (analog, counting, analog & counting)
+        )
+        both, analog_leads = 2 * shared >= np.maximum(of_analog, of_counting), of_analog >= of_counting
+        return analog & np.where(both, counting, analog_leads), counting & np.where(both, analog, ~analog_leads)
+
     def mean(self, groups: Groups, shape: Shape | None, *, terms: bool) -> Glued:
-        a, c = (channel.mean(groups, shape, terms=terms) for channel in (self.analog, self.counting))
+        of_analog, of_counting = self._serving(groups)
+        a = self.analog.mean(_only(groups, of_analog), shape, terms=terms)
+        c = self.counting.mean(_only(groups, of_counting), shape, terms=terms)
         fitted, offset, error, bottom, top = self._in_groups(groups, self.factor, self.offset, self.error, self.region)
         headroom = self._headroom(c)
         glued = np.isfinite(fitted + headroom)
-        alone = np.isfinite(headroom) & ~glued & self.counting_is_better
-        factor = np.where(glued, fitted, 1.0)
+        # Beside a dead analog channel, counting keeps the unit by the factor of the day's other slots.
+        no_analog = groups.total(of_analog.astype(np.float64)) == 0
+        glued, scaled = glued & ~no_analog, glued | (no_analog & np.isfinite(fitted))
+        alone = no_analog | (np.isfinite(headroom) & ~glued & self.counting_is_better)
+        factor = np.where(scaled, fitted, 1.0)
         fade = np.empty(0)
         if self.keys.glue_height_m is not None:
             fade = np.interp(self.heights, self.keys.glue_height_m, (1, 0))
@@ -133,14 +158,16 @@ class Glue:
             factor, np.where(glued, offset, 0.0), np.select([glued, alone], [headroom, np.inf], np.nan), fade,
         )  # fmt: skip
         background_error = np.where(glued | alone, factor * c.background_error, a.background_error)
-        mean = Mean(net, variance, np.where(alone, c.background, a.background), background_error, {})
+        mean = Mean(net, variance, np.where(alone, factor * c.background, a.background), background_error, {})
         if terms:
-            doubt = np.where(glued, np.hypot(self.keys.glue_tolerance * factor, error), 0)
-            mean.terms = self._terms(groups, a, c, share, factor, glued)
+            doubt = np.where(scaled, np.hypot(self.keys.glue_tolerance * factor, error), 0)
+            mean.terms = self._terms(groups, a, c, share, factor, scaled)
             with np.errstate(invalid="ignore"):
                 mean.terms["gluing"] = blend(share, np.zeros(1), doubt[:, None] * c.net)
-        source = np.select([glued, alone], [SignalSource.GLUED, SignalSource.UNSCALED_COUNTING], SignalSource.ANALOG)
-        return Glued(mean, source, np.where(glued, fitted, np.nan), np.where(glued, [bottom, top], np.nan).T)
+        sources = [SignalSource.GLUED, SignalSource.COUNTING, SignalSource.UNSCALED_COUNTING]
+        source = np.select([glued, scaled, alone], sources, SignalSource.ANALOG)
+        shots = np.where(of_analog, self.analog.shots, of_counting * self.counting.shots)
+        return Glued(mean, source, np.where(scaled, fitted, np.nan), np.where(glued, [bottom, top], np.nan).T, shots)
 
     def _terms(
         self, groups: Groups, analog: Mean, counting: Mean, share: Floats, factor: Floats, glued: Booleans
@@ -155,6 +182,11 @@ class Glue:
                 from_counting = factor[:, None] * counting.terms.get(name, none) + scaled * counting.net
             terms[name] = blend(share, analog.terms.get(name, none) - shifted, from_counting)
         return terms
+
+
+def _only(groups: Groups, used: Booleans) -> Groups:
+    """Single profiles stay as they are: a channel has no values in those that it lacks."""
+    return groups if groups.index is None else Groups(np.where(used, groups.index, -1), groups.size)
 
 
 def _clear_cells(mean: Mean, slots: Booleans) -> int:

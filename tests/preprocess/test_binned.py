@@ -69,7 +69,7 @@ def test_dead_time_is_undone(paralyzable):
 
 def test_profiles_weigh_by_their_shots_and_dropped_ones_not_at_all():
     rates, shots = np.array([1.0, 2, 9, 5]), np.array([100, 300, 100, 0])
-    raw = made_raw((rates * shots / MHZ_A_COUNT)[:, None, None] * np.ones(2000), shots=shots[:, None])
+    raw = made_raw((rates * shots / MHZ_A_COUNT)[:, None, None] * (1 + (RANGES < 600)), shots=shots[:, None])
     binned = bin_profiles(raw, made_settings(keys={"dead_time_ns": 0, "background_value": 0}), ["s"])
     signal = binned.average("s", np.array([0, 0, -1, 0]), raw.time.values[:2])
     assert signal.signal[0, -1] / signal.altitude[-1] ** 2 == pytest.approx((100 + 600) / 400, rel=1e-4)
@@ -101,6 +101,7 @@ def test_a_paralysed_counter_is_masked_where_it_reads_low_again():
 
 def test_an_overflow_record_masks_only_its_own_channel():
     record = np.full((1, 3, 2000), 100_000, np.int32)
+    record[0, :, :40] *= 2
     record[0, 2] = 0
     record[0, 2, 81] = 0b10
     raw = made_raw(record, channel=["BT0", "BT1", "OF0"], detection=["analog", "analog", "overflow"])
@@ -154,7 +155,7 @@ def test_calibrated_data_skip_the_corrections_and_get_their_noise_from_their_sca
 
 def test_a_stated_uncertainty_is_propagated():
     record = np.ones((9, 1, 2000))
-    raw = made_raw(record, detection="range_corrected").assign(
+    raw = made_raw(record / RANGES, detection="range_corrected").assign(
         raw_uncertainty=(("time", "channel", "bin"), 0.6 * record)
     )
     # Four bins a cell and nine profiles: 0.6 / √36.
@@ -208,6 +209,6 @@ def test_volume_depolarization_is_not_a_mean_of_noisy_ratios():
 
 def test_stray_light_below_the_trusted_overlap_is_not_amplified(tmp_path):
     np.savetxt(tmp_path / "overlap.txt", np.c_[RANGES, np.minimum(RANGES / 1500, 1) ** 4])
-    raw = made_raw(np.ones((1, 1, 2000)), detection="range_corrected")
+    raw = made_raw(np.ones((1, 1, 2000)) * (RANGES < 10_000), detection="range_corrected")
     settings = made_settings(signal={"overlap_file": "overlap.txt", "full_overlap_m": None})
     assert means(raw, settings, "s", files=Files(tmp_path)).signal.max() == pytest.approx(1 / 0.2)

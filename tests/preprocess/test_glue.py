@@ -45,7 +45,7 @@ def test_counting_serves_alone_when_the_analog_channel_is_dead_and_says_so():
     raw.raw_signal.values[:, 0] = np.random.default_rng(0).poisson(20_000, raw.raw_signal[:, 0].shape)
     assert means(raw, sim.settings(), "387").signal_source.item() == SignalSource.UNSCALED_COUNTING
     stated = means(raw, sim.settings(signals={"387": {"glue_factor_mv_per_mhz": MV_PER_MHZ}}), "387")
-    assert stated.signal_source.item() == SignalSource.GLUED
+    assert stated.signal_source.item() == SignalSource.COUNTING
     sound = means(sim.raw(), sim.settings(), "387")
     np.testing.assert_allclose(layer(stated.signal, 1000, 5000), layer(sound.signal, 1000, 5000), rtol=0.02)
 

@@ -54,7 +54,7 @@ def test_analog_noise_counts_its_correlation_and_not_the_atmosphere(correlation,
 @pytest.mark.parametrize("form", ["licel", "plain"])
 def test_squared_sums_give_noise_that_no_model_of_the_signal_could(form):
     sigma = np.where((RANGES > 3000) & (RANGES < 6000), 12.0, 3.0)
-    shots = 200 + sigma * np.random.default_rng(1).standard_normal((8, 50, RANGES.size))
+    shots = 200 + 50 * (RANGES < 600) + sigma * np.random.default_rng(1).standard_normal((8, 50, RANGES.size))
     sums, squares = shots.sum(1), (shots**2).sum(1)
     stored = np.sqrt(50 * squares - sums**2) if form == "licel" else squares
     raw = made_raw(
@@ -71,7 +71,8 @@ def test_squared_sums_give_noise_that_no_model_of_the_signal_could(form):
 
 
 def test_cells_without_a_count_still_have_an_uncertainty():
-    raw = made_raw(np.random.default_rng(0).poisson(0.01, (1, 1, 2000)).astype(np.int32))
+    counts = np.where(np.arange(2000) < 40, 100, 0.01)
+    raw = made_raw(np.random.default_rng(0).poisson(counts, (1, 1, 2000)).astype(np.int32))
     assert (means(raw, made_settings(), "s").signal_uncertainty > 0).all()
 
 

@@ -9,7 +9,9 @@ from lidararray.errors import InputError
 from lidararray.simulate import Session
 from tests.preprocess.helpers import NIGHT, made_raw, simulation
 
-RAW = made_raw(np.full((4, 1, 2000), 3.0), detection="range_corrected")
+# A record that is constant throughout would be that of a dead channel.
+LAYER = np.arange(2000) < 800
+RAW = made_raw(np.full((4, 1, 2000), 3.0) * LAYER, detection="range_corrected")
 PLACE = {"station_altitude": 0, "full_overlap_m": 0}
 
 
@@ -20,7 +22,7 @@ def test_the_signal_is_divided_by_the_overlap_function():
 
 
 def test_profiles_with_another_voltage_are_not_averaged_in():
-    values = np.repeat([3.0, 3.0, 3.0, 30.0], 2000).reshape(4, 1, -1)
+    values = np.repeat([3.0, 3.0, 3.0, 30.0], 2000).reshape(4, 1, -1) * LAYER
     raw = made_raw(values, detection="range_corrected", profiles={"voltage": [[800], [800], [800], [950]]})
     mean = preprocess.signal(raw, "C0", slot_minutes=30, **PLACE)
     assert (mean.signal[0, 50].item(), mean.profile_count.item()) == (pytest.approx(3), 3)
