@@ -23,6 +23,7 @@ from ..station.site import Grid
 from ..variables import VARIABLES
 from ..variables.detection import GainSource
 from ..variables.flags import Measurement, Status
+from ..variables.signals import SignalSource
 from .series import DAY_S, Estimates, Fitted, SeriesFit, check_dimensions, on_time, seconds
 
 KEYS, GRID = PolarizationKeys(), Grid()
@@ -202,9 +203,9 @@ def gain_status(value: Floats) -> Integers:
 
 
 def gain_for(gain: xr.Dataset, cross: xr.Dataset, other: xr.Dataset) -> xr.Dataset:
-    """The nearest slot's gain ratio at each time of two signals; none where either has lost its unit."""
+    """The nearest slot's gain ratio at each time of two signals; none where either is dead or has lost its unit."""
     nearest = np.abs(other["time"].values[:, None] - gain["time"].values).argmin(axis=1)
-    usable = (in_own_unit(cross) & in_own_unit(other)).values
+    usable = (in_own_unit(cross) & in_own_unit(other)).values & (cross["signal_source"].values != SignalSource.NONE)
     arrays = {name: np.where(usable, gain[name].values[nearest], VARIABLES[name].fill_value) for name in GAIN}
     return on_time(arrays, other["time"].values)
 

@@ -11,7 +11,7 @@ from ..adapter.arguments import Parameter, checked_keys
 from ..adapter.days import map_days
 from ..atmosphere import molecular
 from ..errors import InputError
-from ..kernels.compiled import Floats, Integers
+from ..kernels.compiled import Booleans, Floats, Integers
 from ..kernels.spans import reduce_groups
 from ..station.instrument import SignalKeys
 from ..station.site import MINUTES_A_DAY, Grid, Site
@@ -192,14 +192,13 @@ class _Day:
             places, own = np.unique(groups[rows], return_inverse=True)
             if self.slot_minutes is not None:
                 own = np.where(status[rows] == Status.GOOD, own, -1)
-            used[rows] = np.where(own >= 0, groups[rows], -1)
-            means = self._means(part, darks, air.isel(time=places, missing_dims="ignore"), own, times[places])
+            means, live = self._means(part, darks, air.isel(time=places, missing_dims="ignore"), own, times[places])
+            used[rows] = np.where((own >= 0) & live, groups[rows], -1)
             for name in set(means.data_vars) & set(arrays):
                 arrays[str(name)][places] = means.variables[name].transpose("time", ...).values
 
         start, stop = raw["time_bounds"].values.T
         arrays |= dict(zip(SPAN, time_span(start, stop, used, count), strict=True))
-        arrays["profile_count"] = np.bincount(used[used >= 0], minlength=count)
         arrays["measurement"] = measurement if self.slot_minutes is None else np.zeros(count)
         fit = np.isfinite(arrays["signal"]).any(-1) & (np.bincount(groups, status == Status.GOOD, count) > 0)
         arrays["status"] = np.where(fit, Status.GOOD, commonest_reason(status, groups, count))
@@ -226,7 +225,8 @@ class _Day:
 
     def _means(
         self, raw: xr.Dataset, darks: xr.Dataset, air: xr.Dataset, groups: Integers, times: np.ndarray
-    ) -> xr.Dataset:
+    ) -> tuple[xr.Dataset, Booleans]:
+        """With the profiles in which the signal is live."""
         beam = BeamGrid.of(raw, self.grid, self.station_altitude, self.zenith_angle)
         channels = [bin_channel(raw, suitable_darks(darks, raw), recorder, beam) for recorder in self.recorders]
         binned = BinnedSignal(raw, self.recorders, channels, self.keys, beam, self.wavelength, lambda: self.overlap)
@@ -238,7 +238,7 @@ class _Day:
         means["voltage"] = ("time", np.full(len(times), np.median(raw["voltage"].values[:, self.recorders[0].index])))
         # A source that does not apply today changes the signal by nothing.
         terms = means[TERMS].reindex(source=self.sources, fill_value=0.0) + 0 * means["signal"]
-        return means.drop_dims("source").assign({TERMS: terms})
+        return means.drop_dims("source").assign({TERMS: terms}), binned.live
 
 
 def _really_dark(darks: xr.Dataset) -> xr.Dataset:

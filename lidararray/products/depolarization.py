@@ -18,6 +18,7 @@ def with_depolarization(observation: Observation, product: xr.Dataset, name: str
     if not keys.other_signal:
         return product
     parts = (keys.other_signal, keys.cross or keys.volume_depolarization or "")
+    observation = observation.together(*parts)
     other, second = (smoothed_like(_same_profiles(observation, part, product, fine), product) for part in parts)
     if keys.cross:
         gain = gain_for(observation.gain_ratio(name), second, other)

@@ -89,6 +89,17 @@ class Observation:
         own = np.arange(len(status))
         return self.joined(np.where(status == Status.MERGED, np.maximum.accumulate(own * (status == Status.GOOD)), own))
 
+    def live(self, name: str) -> Booleans:
+        """The profiles in which a signal is not dead. One that is made of others lives with its leading part."""
+        return self.profiles.live(name if self.profiles.holds(name) else self.settings.leading_signal(name))
+
+    def together(self, *names: str) -> "Observation":
+        """For signals that are combined: only the profiles in which all are live, if a slot has any."""
+        live = np.all([self.live(name) for name in names], axis=0)
+        view = copy(self)
+        view._own = self._own & (live | (self.slots.total(live) == 0)[self.slots.of_profile])
+        return view
+
     def steps(self, *, fine: bool) -> TimeSteps:
         return self.fine if fine else self.slots
 
@@ -135,6 +146,8 @@ class Observation:
         if self.profiles.holds(name):
             return self.profiles.average(name, groups, times)
         keys = self.settings.signals[name]
+        if keys.near or keys.parallel:
+            groups = np.where(self.together(*keys.parts())._own, groups, -1)
         if keys.near and keys.far:
             return merge_signals(self.average(keys.near, groups, times), self.average(keys.far, groups, times), keys)
         signal = self.average(keys.other_signal, groups, times)
@@ -187,6 +200,9 @@ class Observation:
         steps, profiles = self.steps(fine=fine), self.profiles
         kept, count = steps.total(used * profiles.count), len(steps.middles)
         offered = kept if fine else self.offered - steps.total(~self.sky * profiles.count)
+        if signal is not None:
+            used = used & self.live(signal)
+            kept = self.signal(signal, used, fine=fine).variables.get("profile_count", xr.Variable("time", kept)).values
         start, stop = time_span(profiles.start, profiles.stop, steps.groups(used), count)
         metadata: dict[str, Any] = {
             "profile_count": ("time", kept.astype(np.int32)),

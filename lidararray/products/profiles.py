@@ -81,6 +81,10 @@ class Profiles(ABC):
             return names
         return [name for name in names if is_elastic(self.settings, name, self.wavelength(name))]
 
+    def live(self, name: str) -> Booleans:
+        """The profiles in which a signal that `holds` has a channel that is not dead."""
+        return np.ones(len(self.time), bool)
+
     def channel_ratio(self, name: str, groups: Integers, count: int) -> Floats | None:
         """Analog over counting in the groups' means, if both channels of the signal are at hand."""
         return None
@@ -169,6 +173,9 @@ class RawProfiles(Profiles):
 
     def holds(self, name: str) -> bool:
         return name in self.binned.signals
+
+    def live(self, name: str) -> Booleans:
+        return self.binned[name].live
 
     def single(self, name: str) -> xr.Dataset:
         return self.binned.profiles(name)

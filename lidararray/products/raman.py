@@ -25,6 +25,7 @@ VERSION = 2
 
 
 def raman(observation: Observation, keys: RamanKeys) -> xr.Dataset:
+    observation = observation.together(keys.elastic, keys.raman)
     product = averaged(observation, keys, _limits(keys), partial(retrieve_raman, keys=keys))
     joined, air = observation.as_averaged(product), observation.air(keys.elastic, keys.raman)
     product = with_column(product, keys, joined.signal(keys.elastic), air, joined.signal(keys.raman))
