@@ -1,17 +1,18 @@
 """The groups `clouds` and `quicklook`."""
 
+from collections.abc import Hashable, Sequence
 from functools import partial
 
 import numpy as np
 import xarray as xr
 
 from .. import retrieve
-from ..kernels.compiled import Integers
+from ..kernels.compiled import Booleans, Integers
 from ..retrieve.cloud_optical_depth import with_top_clouds
 from ..station.products.layered import LayeredKeys
 from ..station.settings import Settings
 from ..variables.flags import Status
-from .cloud_signals import cloud_signals, mask_signals
+from .cloud_signals import cloud_signals
 from .keys import Key
 from .observation import Observation, TimeSteps
 from .profiles import BLIND
@@ -21,12 +22,14 @@ VERSION = 1
 
 
 def clouds(observation: Observation, signals: tuple[str, ...], layered: tuple[str, ...]) -> xr.Dataset:
-    """The clouds of all sky profiles. The first of the `signals` that the set-up has gives their optical depth."""
+    """The clouds of all sky profiles. The first of the `signals` that is live in a slot gives their optical depth."""
     result = observation.clouds(observation.sky).assign(status=("time", _status(observation, observation.slots)))
-    if name := next(filter(observation.has, signals), None):
-        keys = observation.settings.transmittance.model_dump(exclude={"signal"})
-        signal, air = observation.signal(name, observation.sky), observation.air(name)
-        result = result.assign(retrieve.cloud_optical_depth(signal, air, result, **keys).data_vars)
+    if serving := _serving(observation, [name for name in signals if observation.has(name)]):
+        keys, depths = observation.settings.transmittance.model_dump(exclude={"signal"}), []
+        for name, slots in serving.items():
+            signal, air = observation.signal(name, observation.sky), observation.air(name)
+            depths.append((retrieve.cloud_optical_depth(signal, air, result, **keys), slots))
+        result = result.assign(_joined(depths))
         # Clouds on top of aerosol need the lidar constant, so they come from the layered products.
         for product in map(observation.group, layered):
             if "cloud_method" in product:
@@ -42,19 +45,20 @@ def quicklook(observation: Observation) -> xr.Dataset:
         },
         {"time": observation.fine.middles, "altitude": observation.altitude},
     )
-    for name in observation.profiles.cloud_signals[:1]:
+    signals = []
+    for name, slots in _serving(observation, observation.profiles.cloud_signals).items():
         signal = observation.signal(name, fine=True)
-        result["signal"] = signal["signal"].variable
+        signals.append((signal[["signal"]], slots[observation.fine_slot]))
         if name == cloud_signals(observation.settings)[0]:
             result.attrs["wavelength"] = signal.attrs["wavelength"]
-    return result
+    return result.assign(_joined(signals))
 
 
 def steps(settings: Settings) -> Steps:
     if not cloud_signals(settings):
         return {}
     # The mask's signals depend on no product, so a new product does not make the clouds due.
-    signals, beside_the_mask = mask_signals(settings), tuple[str, ...]()
+    signals, beside_the_mask = cloud_signals(settings), tuple[str, ...]()
     # Parallel light alone misses nearly a third of the backscatter of ice, so its total signal goes first.
     totals = [name for name, keys in settings.signals.items() if keys.cross and keys.parallel == signals[0]]
     if settings.transmittance.signal:
@@ -72,6 +76,25 @@ def steps(settings: Settings) -> Steps:
         groups=layered,
     )
     return {"clouds": step, "quicklook": Step(quicklook, VERSION, fine=True)}
+
+
+def _serving(observation: Observation, signals: Sequence[str]) -> dict[str, Booleans]:
+    """The slots that each signal serves: those in which no earlier one is live."""
+    if not signals:
+        return {}
+    counts = np.array([observation.slots.total(observation.live(name) & observation.sky) for name in signals])
+    # A few lost profiles are no reason to change the signal.
+    first = (counts > counts.max(axis=0) / 2).argmax(axis=0)
+    return {signals[index]: first == index for index in np.unique(first)}
+
+
+def _joined(parts: Sequence[tuple[xr.Dataset, Booleans]]) -> dict[Hashable, xr.Variable]:
+    """The variables of several results, each at the times that it serves."""
+    joined: dict[Hashable, xr.Variable] = {}
+    for part, times in parts:
+        for key, variable in part.data_vars.variables.items():
+            joined[key] = variable.where(xr.Variable("time", times), joined[key]) if key in joined else variable
+    return joined
 
 
 def _status(observation: Observation, steps: TimeSteps) -> Integers:
