@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -72,8 +72,13 @@ def named(found: list[Light]) -> dict[str, Light]:
     return names
 
 
-def polarization_pairs(names: Mapping[str, Light], setups: list[list[Light]]) -> dict[str, dict[str, str]]:
-    """The signals that can be made of two polarisations, with their keys. `setups` has the lights of each set-up."""
+def polarization_pairs(
+    names: Mapping[str, Light], setups: list[list[Light]], same_overlap: Callable[[str, str], bool] | None = None
+) -> dict[str, dict[str, str]]:
+    """The signals that can be made of two polarisations of one telescope, with their keys.
+
+    `setups` has the lights of each set-up. `same_overlap` says of two names whether their signals show one telescope.
+    """
     made: dict[str, dict[str, str]] = {}
     for name, light in names.items():
         if light.kind not in ("s", DEPOLARIZATION):
@@ -84,7 +89,12 @@ def polarization_pairs(names: Mapping[str, Light], setups: list[list[Light]]) ->
             if each.wavelength == light.wavelength
             and each.kind in (("p", "") if light.kind == "s" else ("",))
             and any(each in setup and light in setup for setup in setups)
+            and {each.telescope, light.telescope} != {"near", "far"}
         }
+        alike = {other: each for other, each in partners.items() if same_overlap is None or same_overlap(name, other)}
+        # A depolarising layer moves the cross signal's peak. So a parallel signal is trusted to share its beam splitter
+        # where nothing fits better.
+        partners = alike or {other: each for other, each in partners.items() if each.kind == "p"}
         if partners:
             partner = min(
                 partners, key=lambda other: (partners[other].telescope != light.telescope, not partners[other].kind)

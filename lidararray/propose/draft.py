@@ -13,7 +13,9 @@ from ..station.settings import Settings
 from . import signals
 from .channels import Findings
 from .overlap import light_table
+from .polarization import pair_table
 from .products import product_tables
+from .returns import sample_return
 from .sample import sky_profiles
 from .signals import Candidate
 from .site import atmosphere_table, grid_table, station_table
@@ -63,6 +65,7 @@ def _surveyed(one: Candidate, station: TomlTable, channels: dict[str, TomlTable]
         "channels": {name: table.values for name, table in channels.items()},
         "signals": {"light": {"channels": one.light.channels, "full_overlap_m": 0}},
     }
+    one = replace(one, returned=sample_return(one.raw, Settings.model_validate(settings), "light"))
     return replace(
         one, survey=survey(one.raw, Settings.model_validate(settings), "light", nitrogen=one.is_nitrogen_line)
     )
@@ -91,17 +94,18 @@ def propose(raw: list[xr.Dataset]) -> str:
     candidates = signals.with_telescopes(
         [_surveyed(one, station, channels) for parts in examined.values() for one in parts]
     )
-    by_light = {one.light: one for one in candidates}
+    # The first signal of a wavelength gets the plain name, and that should be a live one.
+    by_light = {one.light: one for one in sorted(candidates, key=lambda one: one.is_dead)}
     names = named(list(by_light))
     chosen = {name: by_light[light] for name, light in names.items()}
     together = [
         [one.light for one in candidates if any(one.light.is_part_of(light) for light in lights(each))]
         for each in setups
     ]
-    pairs = polarization_pairs(names, together)
+    pairs = polarization_pairs(names, together, lambda one, other: chosen[one].shares_telescope(chosen[other]))
 
-    signal_tables = [light_table(name, one, candidates) for name, one in chosen.items()]
-    signal_tables += [signals.pair_table(name, parts, chosen) for name, parts in pairs.items()]
+    signal_tables = [signals.with_dead_note(light_table(name, one, candidates), one) for name, one in chosen.items()]
+    signal_tables += [pair_table(name, parts, chosen) for name, parts in pairs.items()]
     for near in chosen:
         if near.endswith("_near") and (far := near.removesuffix("_near")) in (*chosen, *pairs):
             signal_tables.append(signals.merged_table(near, far))

@@ -7,6 +7,7 @@ import xarray as xr
 from ..preprocess.companions import recorder_number
 from ..preprocess.recorder import LIGHT, channel_ids, channel_number, exact_line
 from ..products.pairing import DEPOLARIZATION, Light
+from .returns import Return
 from .survey import Survey
 from .text import TomlTable
 
@@ -35,11 +36,12 @@ NITROGEN_SHIFT = 2330.7e-7
 ELASTIC_TOLERANCE_NM = 0.6
 # A channel within this distance (nm) of a laser's nitrogen line is its Raman channel. Tuned: by judgement.
 RAMAN_TOLERANCE_NM = 1.5
+# The rotational Raman lines that lidars use lie this far (1/cm) on the short side of the laser's. Derived: from beyond
+# the rounding of a label at 1064 nm, to where the lines of nitrogen have faded.
+ROTATIONAL_SHIFTS = (20.0, 250.0)
 # A telescope counts as near-range if its overlap is complete within this fraction of another's range of full overlap.
 # Tuned: by judgement.
 NEARER = 0.6
-# A larger molecular depolarisation ratio in the files is ignored. Tuned: by judgement.
-MAX_MOLECULAR_DEPOLARIZATION = 0.05
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,7 @@ class Candidate:
     light: Light
     raw: xr.Dataset
     survey: Survey = Survey()  # noqa: RUF009  (it is frozen)
+    returned: Return | None = None
 
     def stated(self, name: str) -> float | None:
         return channel_number(self.raw, name, channel_ids(self.raw).index(self.light.channels[0]))
@@ -70,12 +73,43 @@ class Candidate:
         at_a_laser_line = any(abs(self.wavelength - line) < ELASTIC_TOLERANCE_NM for line in LASER_LINES)
         return self.detection == "calibrated" or at_a_laser_line
 
+    @property
+    def is_dead(self) -> bool:
+        return self.returned is not None and set(self.returned.dead) == set(self.light.channels)
+
+    def rotational_shift(self, laser: float) -> float | None:
+        """In 1/cm, if this is a rotational Raman line of that laser."""
+        shift = 1e7 / self.wavelength - 1e7 / laser
+        if self.is_elastic or self.light.kind == DEPOLARIZATION:
+            return None
+        return shift if ROTATIONAL_SHIFTS[0] <= shift <= ROTATIONAL_SHIFTS[1] else None
+
+    def is_nearer_than(self, other: "Candidate") -> bool:
+        """Whether this is of a near-range telescope and the other is not, by the files or else by their overlaps.
+
+        An aerosol layer can move one signal's peak, so the rise below the peak must say the same.
+        """
+        telescopes = (self.light.telescope, other.light.telescope)
+        if all(telescopes):
+            return telescopes == ("near", "far")
+        own, others = self.survey.full_overlap, other.survey.full_overlap
+        if not (own and others):
+            return telescopes[0] == "near"
+        own_rise, other_rise = (one.returned.rise if one.returned else None for one in (self, other))
+        return own < NEARER * others and not (own_rise and other_rise and own_rise >= NEARER * other_rise)
+
+    def shares_telescope(self, other: "Candidate") -> bool:
+        return not (self.is_nearer_than(other) or other.is_nearer_than(self))
+
     def is_nitrogen_line_of(self, laser: float) -> bool:
         return abs(self.wavelength - 1 / (1 / laser - NITROGEN_SHIFT)) < RAMAN_TOLERANCE_NM
 
+    def is_raman_line_of(self, laser: float) -> bool:
+        return self.is_nitrogen_line_of(laser) or self.rotational_shift(laser) is not None
+
     @property
     def is_nitrogen_line(self) -> bool:
-        return any(self.is_nitrogen_line_of(line) for line in LASER_LINES) and not self.is_elastic
+        return any(self.is_raman_line_of(line) for line in LASER_LINES) and not self.is_elastic
 
 
 def with_telescopes(candidates: list[Candidate]) -> list[Candidate]:
@@ -99,26 +133,15 @@ def with_telescopes(candidates: list[Candidate]) -> list[Candidate]:
     return [marked(one) for one in candidates]
 
 
-def pair_table(name: str, parts: dict[str, str], named: dict[str, Candidate]) -> TomlTable:
-    table = TomlTable(
-        ("signals", name), "A total signal from two polarisations; its products also give depolarisation."
-    )
-    for key, part in parts.items():
-        table.set(key, part)
-    if "cross" not in parts:
-        return table
-    cross = named[parts["cross"]]
-    if gain := cross.stated("stated_gain_ratio"):
-        table.set("gain_ratio", gain, "the files hold calibrated signals")
-    else:
-        table.suggest("gain_ratio", 1.0, "cross over the other; without it, ±45° calibration measurements give it")
-    for key, part in parts.items():
-        pair = [named[part].stated(f"crosstalk_{letter}") for letter in "gh"]
-        if None not in pair:
-            table.set(f"{key}_gh", pair, "from the files")
-    depolarization = float(cross.raw.attrs.get("molecular_depolarization", -1))
-    if 0 <= depolarization <= MAX_MOLECULAR_DEPOLARIZATION:
-        table.set("molecular_depolarization", round(depolarization, 5), "from the files")
+def with_dead_note(table: TomlTable, one: Candidate) -> TomlTable:
+    """Say above a signal's table which of its channels are dead."""
+    dead = one.returned.dead if one.returned else ()
+    found = f"CHECK: no laser return in {' or '.join(dead)} in any sampled profile."
+    if one.is_dead:
+        table.note = f"{found} Products take a live signal in its place, if there is one."
+    elif dead:
+        (live,) = set(one.light.channels) - set(dead)
+        table.note = f'{found} {live} serves alone then. If that is always so, state channels = ["{live}"].'
     return table
 
 

@@ -1,6 +1,7 @@
 """What `init` proposes, against the instruments that the simulator was given."""
 
 import tomllib
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,7 +10,8 @@ import xarray as xr
 from lidararray import readers
 from lidararray.errors import InputError
 from lidararray.propose import propose
-from lidararray.simulate import Session, fog
+from lidararray.simulate import Lidar, Session, Simulation, fog
+from lidararray.simulate.lidar import RECEIVERS
 from lidararray.station.file import parse_station
 from tests.preprocess.helpers import NIGHT, NOON, SKY, made_raw, simulation
 
@@ -144,3 +146,49 @@ def test_a_clipped_peak_does_not_pass_for_full_overlap_at_the_lidar(data):
     # BT0, at 1064 nm, stands at the converter's limit up to bin 24: with a lag of 9 bins of 7.5 m, to 120 m.
     raw = readers.read(sorted((data / "real/licel_pilar_20241002_day_depol/signals").iterdir())[:6]).load()
     assert 120 <= proposed(raw).signals["1064"].full_overlap_m <= 400
+
+
+def test_an_assumed_lidar_ratio_has_a_tolerance_that_spans_the_common_aerosols():
+    # Marine air has 20 sr and smoke 80 sr: 50 sr ± twice 15 sr.
+    raw = simulation("532", minutes=4).raw()
+    assert proposed(raw).products["klett_532"].lidar_ratio_tolerance_sr == 15
+    assert "# lidar_ratio_tolerance = 0.3" in propose([raw])
+
+
+def with_receivers(*receivers):
+    return Simulation(Lidar(receivers, bins=2048), list(SKY), [Session(NIGHT, 10)], seed=1).raw().copy(deep=True)
+
+
+@pytest.mark.parametrize("channel", [0, 1])
+def test_a_dead_half_of_a_pair_is_named_and_the_other_serves(channel):
+    raw = with_receivers(RECEIVERS["532"])
+    raw.raw_signal.values[:, channel] = 0
+    settings, (dead, live) = proposed(raw), np.roll(["BT0", "BC0"], channel)
+    assert live in settings.signals[settings.products["klett_532"].elastic].channels
+    assert f"CHECK: no laser return in {dead} " in propose([raw])
+
+
+def test_products_take_the_live_signal_even_of_the_near_telescope():
+    raw = with_receivers(RECEIVERS["532"], replace(RECEIVERS["532"], name="near", full_overlap_m=100, gain=0.1))
+    raw.raw_signal.values[:, :2] = 0
+    settings = proposed(raw)
+    assert settings.signals[settings.products["klett_532"].elastic].channels == ("BT1", "BC1")
+
+
+def test_signals_of_two_telescopes_make_no_raman_product():
+    raw = with_receivers(replace(RECEIVERS["355"], full_overlap_m=1200), replace(RECEIVERS["387"], full_overlap_m=300))
+    assert "raman_355" not in proposed(raw).products
+    assert "CHECK: 387 and the elastic signal seem to be of two telescopes" in propose([raw])
+
+
+def test_a_cross_signal_is_not_paired_with_the_total_of_another_telescope():
+    raw = with_receivers(replace(RECEIVERS["532"], full_overlap_m=1200), replace(RECEIVERS["532s"], full_overlap_m=300))
+    assert list(proposed(raw).signals) == ["532", "532s"]
+
+
+@pytest.mark.parametrize(("line", "active"), [(530.2, True), (528.5, False)])
+def test_a_rotational_line_gets_a_product_unless_it_follows_the_temperature(line, active):
+    # These lie 67 and 128 /cm from 532.1 nm; the second is a temperature lidar's channel of high quantum numbers.
+    raw = with_receivers(RECEIVERS["532"], replace(RECEIVERS["607"], wavelength=line))
+    assert ("raman_532" in proposed(raw).products) == active
+    assert "[products.raman_532]" in propose([raw])
