@@ -9,6 +9,7 @@ import xarray as xr
 from ..kernels.compiled import Integers
 from ..products.observation import Observation
 from ..quality.summary import of_faults
+from ..variables.flags import Status
 
 
 class DayEvidence:
@@ -36,12 +37,14 @@ class DayEvidence:
         self._faults += [summary for one in faults for summary in of_faults(one, chosen)]
 
     def add_dead_channels(self, observation: Observation, signals: list[str]) -> None:
+        """Fog or a low cloud takes a return away too, so only the other profiles count."""
         profiles = observation.profiles
+        open_sky = np.isin(profiles.status, (Status.GOOD, Status.NO_SIGNAL))
         for signal in signals:
             for channel, dead in profiles.dead_channels(signal).items():
-                if (dead := dead & observation.sky).any():
+                if (dead := dead & open_sky).any():
                     first, last = (str(time) for time in profiles.time[dead][[0, -1]].astype("M8[s]"))
-                    counts = {"profiles": int(dead.sum()), "of": int(observation.sky.sum())}
+                    counts = {"profiles": int(dead.sum()), "of": int(open_sky.sum())}
                     self._dead.append({"signal": signal, "channel": channel, "first": first, "last": last} | counts)
 
     def summary(self) -> dict[str, Any]:

@@ -21,6 +21,7 @@ from ..products.lookups import Lookup
 from ..products.observation import Observation, TimeSteps
 from ..products.profiles import Profiles
 from ..products.signal_groups import AIR
+from ..quality.signals import with_faults_of_slots
 from ..station.file import seconds
 from ..station.settings import Settings
 from ..variables import describe
@@ -91,7 +92,9 @@ def interval_profile(plan: Plan, name: str, start: Any, end: Any) -> xr.Dataset:
     names = chain.signals(name, with_mask=False)
 
     # Every signal is averaged over the same slots: those in which all are good.
-    signals = lazy_signals(plan, names, days, screened=not chain.steps[name].fine)
+    witnesses = [need for need, step in chain.needs(name).items() if step.witness]
+    lazy = lazy_signals(plan, names, days, screened=not chain.steps[name].fine, witnesses=witnesses)
+    signals = lazy[: len(names)]
     status = signals[0].variables["status"]
     for signal in signals[1:]:
         status = status.where(status != Status.GOOD, signal.variables["status"])
@@ -99,7 +102,7 @@ def interval_profile(plan: Plan, name: str, start: Any, end: Any) -> xr.Dataset:
         key: average(signal.assign(status=status), *bounds) for key, signal in zip(names, signals, strict=True)
     }
     slots = signals[0][["shots"]].assign(status=status)
-    means, slots = dask.compute(lazy_means, slots)
+    means, slots, faults = dask.compute(lazy_means, slots, dict(zip(witnesses, lazy[len(names) :], strict=True)))
     inside = (slots["time"].values >= bounds[0]) & (slots["time"].values < bounds[1])
     weights = slots["shots"].values * (inside & (slots["status"].values == Status.GOOD))
 
@@ -113,7 +116,8 @@ def interval_profile(plan: Plan, name: str, start: Any, end: Any) -> xr.Dataset:
     @cache
     def group(name: str) -> xr.Dataset:
         view = observation.under(chain.settings, np.ones(1, bool), fitted, lambda name: group(name).copy())
-        return run_step(view, name, chain.steps[name])
+        result = run_step(view, name, chain.steps[name])
+        return with_faults_of_slots(result, faults[name], weights) if name in faults else result
 
     # How many profiles the slots without a mean were offered is not known here.
     profile = group(name).drop_vars("share_kept", errors="ignore").assign(time_bounds=(("time", "bounds"), [bounds]))

@@ -18,6 +18,7 @@ from ..preprocess.binned import signal_attrs
 from ..preprocess.recorder import Recorder, channel_ids
 from ..products.signal_groups import AIR, signal_group
 from ..products.signals import signal_sources, true_wavelength
+from ..station.file import Span
 from ..station.settings import Settings
 from ..variables import describe
 from ..variables.flags import SOURCES, Measurement
@@ -37,13 +38,23 @@ ON_SLOTS = (
     *("status", "zenith_angle", "shots", "signal_source", "share_kept", "profile_count"),
     *("measurement_start", "measurement_stop", "atmosphere_source", *AIR[2:]),
 )
+FAULTS = "signal_verdict"
 DIMENSIONS = dict.fromkeys(ON_CELLS, ("time", "altitude")) | dict.fromkeys(ON_SLOTS, ("time",))
 
 
 def lazy_signals(
-    plan: Plan, names: Sequence[str], days: Collection[int] = (), *, screened: bool = True, fine: bool = False
+    plan: Plan,
+    names: Sequence[str],
+    days: Collection[int] = (),
+    *,
+    screened: bool = True,
+    fine: bool = False,
+    witnesses: Sequence[str] = (),
 ) -> list[xr.Dataset]:
-    """Of some days, or of all. Signals that are computed together read the raw data once."""
+    """Of some days, or of all. Signals that are computed together read the raw data once.
+
+    After the signals come the `signal_verdict` of each of the `witnesses`, which are groups on slots.
+    """
     known = dict.fromkeys(signal for chain in plan.used_chains for signal in chain.settings.signals)
     for name in names:
         if name not in known:
@@ -54,7 +65,7 @@ def lazy_signals(
     for day in days or plan.days:
         inputs = plan.days[day]
         if stated := [groups[name] for name in names if any(name in span.settings.signals for span in inputs.spans)]:
-            jobs[day - layout.first_day] = plan.job(day, stated, inputs)
+            jobs[day - layout.first_day] = plan.job(day, stated + _known(plan, inputs.spans, witnesses), inputs)
     token, nothing = uuid4().hex, np.empty(0, object)
     made = da.from_array(jobs, chunks=1, name=f"job-{token}", inline_array=True)
     made = made.map_blocks(_make, name=f"signals-{token}", meta=nothing)
@@ -75,7 +86,15 @@ def lazy_signals(
         )
         signal = describe(xr.Dataset(variables, coords | {"source": sources}))
         signals.append(labelled_signal(signal, _attrs(plan, settings[0], name)))
+    for number, name in enumerate(witnesses):
+        own = made.map_blocks(partial(_of_group, name, []), name=f"faults-{number}-{token}", meta=nothing)
+        verdicts = from_days(own, FAULTS, (layout.slots,) * layout.days, (layout.cells,))
+        signals.append(xr.Dataset({FAULTS: (("time", "altitude"), verdicts)}, coords))
     return signals
+
+
+def _known(plan: Plan, spans: Sequence[Span], groups: Sequence[str]) -> list[str]:
+    return [name for name in groups if any(name in plan.chains[span.settings].steps for span in spans)]
 
 
 def _sources(plan: Plan, settings: list[Settings], name: str) -> list[str]:
@@ -106,10 +125,10 @@ def _attrs(plan: Plan, settings: Settings, name: str) -> dict[str, Any]:
 def _make(jobs: NDArray[np.object_]) -> NDArray[np.object_]:
     made = {}
     for name, group in (Day(jobs[0]).make() if jobs[0] is not None else {}).items():
-        if group.failure is not None:
+        if group.failure is not None and not group.step.witness:
             raise group.failure
         made[name] = {
-            key: array for key, (_, array) in group.result.arrays.items() if key in DIMENSIONS or key == TERMS
+            key: array for key, (_, array) in group.result.arrays.items() if key in (*DIMENSIONS, TERMS, FAULTS)
         }
     return np.array([made], object)
 

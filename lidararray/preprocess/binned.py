@@ -20,7 +20,7 @@ from ..variables.flags import SOURCES, Quality
 from ..variables.signals import SignalSource
 from .channel import BinnedChannel, Groups, Shape
 from .dead import dead_profiles
-from .glue import Glue, Glued, in_both
+from .glue import Closure, Glue, Glued, in_both
 from .overlap import Overlap, first_peak, from_range, from_table
 from .ratio import BinnedRatio
 from .recorder import Recorder, channel_number
@@ -169,6 +169,10 @@ class BinnedSignal:
         analog, counting = (channel.mean(grouping, None, terms=False).net for channel in self.channels)
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.where(np.isfinite(counting), analog / counting, np.nan)
+
+    def channel_closure(self, groups: Integers, count: int) -> Closure | None:
+        """Analog against counting in the means of the groups, if the signal has both."""
+        return self._glue.closure(Groups(groups.astype(np.int64), count)) if len(self.channels) == 2 else None
 
     def _shape(self, air: Air | None) -> Shape:
         beam, wavelength = self.beam, self.wavelength

@@ -6,9 +6,11 @@ Counting is scaled to analog, not the reverse, so that the unit stays the same w
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from ..kernels.calibration.reference_window import SignalRatio
 from ..kernels.compiled import Booleans, Floats, Integers
 from ..kernels.signal.gluing import blend, factor_response, join_channels, match_channels, pool_factors
 from ..kernels.signal.noise import finite_mean, masked_mean
@@ -34,6 +36,8 @@ MAX_NOISE_RATIO = 3.0
 CLEAR_SIGMAS = 5
 # Without a factor, counting is used if it has this many times as many clear cells as analog. Tuned: by judgement.
 COUNTING_ADVANTAGE = 2
+# The joint of the channels reaches down to this share of the rate limit. Derived: half of where analog fades out.
+JOINT_SHARE = 0.25
 
 
 @dataclass
@@ -43,6 +47,13 @@ class Glued:
     factor: Floats
     region: Floats  # (groups, 2): heights above the station
     shots: Floats  # of each profile; 0 for one that did not serve
+
+
+class Closure(NamedTuple):
+    """Analog over scaled counting, less 1; and the cells in which the glued signal passes from one to the other."""
+
+    difference: SignalRatio
+    joint: Booleans
 
 
 def in_both(analog: BinnedChannel, counting: BinnedChannel, groups: Groups) -> Groups:
@@ -123,6 +134,23 @@ class Glue:
         """Values of the slots, as (columns, groups): each group takes the mean over its profiles."""
         shots = np.maximum(self.analog.shots, self.counting.shots)
         return np.ascontiguousarray(groups.mean(np.column_stack(columns)[self.slots], shots)[0].T)
+
+    def closure(self, groups: Groups) -> Closure:
+        """How well the scaled counting channel repeats the analog one, wherever counting is linear."""
+        both = in_both(self.analog, self.counting, groups)
+        a, c = (channel.mean(both, self.shape, terms=False) for channel in (self.analog, self.counting))
+        factor, offset = (values[:, None] for values in self._in_groups(both, self.factor, self.offset))
+        headroom = self._headroom(c)[:, None]
+        with np.errstate(invalid="ignore", divide="ignore"):
+            linear = (c.net < headroom) & (c.net > CLEAR_SIGMAS * np.sqrt(c.variance))
+            linear &= self.heights > self.heights[np.where(np.isnan(c.net), -np.inf, c.net).argmax(1), None]
+            scaled = np.where(linear, factor * c.net, np.nan)
+            joint = linear & (c.net > JOINT_SHARE * headroom)
+            # A glued signal has the offset taken off. Analog that serves alone does not.
+            difference = (a.net - joint * offset) / scaled - 1
+            variance = (a.variance + factor**2 * c.variance) / scaled**2
+            common = np.hypot(a.background_error, factor[:, 0] * c.background_error)[:, None] / scaled
+        return Closure(SignalRatio(difference, variance, common), joint)
 
     def _serving(self, groups: Groups) -> tuple[Booleans, Booleans]:
         """The profiles that analog, and that counting, gives to the means.

@@ -8,6 +8,7 @@ import xarray as xr
 
 from .. import retrieve
 from ..kernels.compiled import Booleans, Integers
+from ..quality.rule import judged
 from ..retrieve.cloud_optical_depth import with_top_clouds
 from ..station.products.layered import LayeredKeys
 from ..station.settings import Settings
@@ -16,9 +17,10 @@ from .cloud_signals import cloud_signals
 from .keys import Key
 from .observation import Observation, TimeSteps
 from .profiles import BLIND
+from .screening import beside_clouds, heard, own_group
 from .step import Step, Steps
 
-VERSION = 1
+VERSION = 2
 
 
 def clouds(observation: Observation, signals: tuple[str, ...], layered: tuple[str, ...]) -> xr.Dataset:
@@ -28,12 +30,18 @@ def clouds(observation: Observation, signals: tuple[str, ...], layered: tuple[st
         keys, depths = observation.settings.transmittance.model_dump(exclude={"signal"}), []
         for name, slots in serving.items():
             signal, air = observation.signal(name, observation.sky), observation.air(name)
-            depths.append((retrieve.cloud_optical_depth(signal, air, result, **keys), slots))
+            depth = retrieve.cloud_optical_depth(signal, air, result, **keys)
+            against = xr.zeros_like(depth.variables["cloud_method"])
+            for faults in heard(observation, (own_group(name),)):
+                against = beside_clouds(observation.settings, result, faults)
+            depths.append((depth.assign(signal_verdict=against), slots))
         result = result.assign(_joined(depths))
         # Clouds on top of aerosol need the lidar constant, so they come from the layered products.
         for product in map(observation.group, layered):
             if "cloud_method" in product:
                 result = with_top_clouds(result, product)
+        inputs = dict.fromkeys(("optical_depth", "lidar_ratio"), result.variables["signal_verdict"])
+        result = judged(result.drop_vars("signal_verdict"), inputs=inputs)
     return result.drop_vars("cloud_cover")
 
 
@@ -73,7 +81,7 @@ def steps(settings: Settings) -> Steps:
         VERSION,
         keys=(None, Key("transmittance")),
         signals=beside_the_mask,
-        groups=layered,
+        groups=(*layered, *map(own_group, signals)),
     )
     return {"clouds": step, "quicklook": Step(quicklook, VERSION, fine=True)}
 

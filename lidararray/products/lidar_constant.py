@@ -7,6 +7,8 @@ import xarray as xr
 
 from ..calibrate.lidar_constant import ESTIMATE, absolute, constant_status, slot_estimates
 from ..calibrate.series import on_time
+from ..quality.calibration import against_estimate
+from ..quality.rule import judged
 from ..retrieve.lidar_constant import SCATTER, signal_constant
 from ..station.settings import Settings
 from .keys import Key
@@ -14,7 +16,7 @@ from .lookups import constant_lookups, estimates_group, own_estimates_lookup
 from .observation import Observation
 from .step import Step, Steps
 
-VERSION = 1
+VERSION = 2
 
 
 def constant_keys(signal: str) -> Any:
@@ -47,7 +49,8 @@ def lidar_constant(observation: Observation, signal: str) -> xr.Dataset:
     constant = slot_constant(observation, signal, observation.signal(signal)).drop_vars(SCATTER, errors="ignore")
     own = observation.lookup(own_estimates_lookup(observation.settings, signal))
     status = constant_status(constant["lidar_constant"].values)
-    return on_time(own | {"status": status}, observation.time).assign(constant.data_vars)
+    series = on_time(own | {"status": status}, observation.time).assign(constant.data_vars)
+    return judged(series, inputs={"lidar_constant": against_estimate(series, own[ESTIMATE])})
 
 
 def steps(settings: Settings, signal: str, groups: tuple[str, ...]) -> Steps:

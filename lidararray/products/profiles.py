@@ -11,6 +11,7 @@ from .. import detect
 from ..atmosphere import Sources, molecular
 from ..calibrate.gain_ratio import as_pair, unmarked_calibrations
 from ..kernels.compiled import Booleans, Floats, Integers
+from ..preprocess.glue import Closure
 from ..preprocess.signal import reported_bases
 from ..preprocess.slots import Times, profile_status, slot_groups
 from ..station.files import Files
@@ -87,6 +88,10 @@ class Profiles(ABC):
 
     def channel_ratio(self, name: str, groups: Integers, count: int) -> Floats | None:
         """Analog over counting in the groups' means, if both channels of the signal are at hand."""
+        return None
+
+    def channel_closure(self, name: str, groups: Integers, count: int) -> Closure | None:
+        """The same as evidence, with its noise."""
         return None
 
     def dead_channels(self, name: str) -> dict[str, Booleans]:
@@ -186,6 +191,12 @@ class RawProfiles(Profiles):
     def channel_ratio(self, name: str, groups: Integers, count: int) -> Floats | None:
         glued = self.holds(name) and len(self.binned[name].channels) == 2
         return self.binned[name].channel_ratio(groups, count) if glued else None
+
+    def channel_closure(self, name: str, groups: Integers, count: int) -> Closure | None:
+        return self.binned[name].channel_closure(groups, count) if self.holds(name) else None
+
+    def dead_channels(self, name: str) -> dict[str, Booleans]:
+        return self.binned[name].dead_channels if self.holds(name) else {}
 
     def wavelength(self, name: str) -> float:
         signal = self.settings.signals[name]

@@ -80,7 +80,9 @@ def _with_channels(
     observation: Observation, name: str, faults: xr.Dataset, signal: xr.Dataset, air: xr.Dataset
 ) -> xr.Dataset:
     groups = observation.slots.groups(observation.clear)
-    if (closure := None) is not None:
+    # A signal of two polarisations is judged by the channels of its leading part.
+    leading = observation.settings.leading_signal(name) if observation.settings.signals[name].other_signal else name
+    if (closure := observation.profiles.channel_closure(leading, groups, len(observation.time))) is not None:
         faults = signals.first_faults(faults, signals.channel_faults(signal, air, *closure))
     return faults.assign(signal_source=signal.variables["signal_source"]).assign_attrs(signal=name)
 
@@ -96,9 +98,12 @@ def heard(observation: Observation, groups: tuple[str, ...]) -> list[xr.Dataset]
 
 def signal_faults(observation: Observation, elastic: str, raman: str | None = None) -> xr.Dataset | None:
     """What speaks against a product of these signals, in the observation's own slots."""
-    found = heard(observation, fault_groups(observation.settings, elastic, raman))
-    # A Raman signal that is only heard as a witness keeps the faults of its own detector to itself.
-    found = [signals.shared_faults(one) if raman is None and "other" in one.attrs else one for one in found]
+    pairs = [pair_group(*pair) for pair in _pairs(observation.settings)]
+    found = []
+    for name in fault_groups(observation.settings, elastic, raman):
+        # A Raman signal that is only heard as a witness keeps the faults of its own detector to itself.
+        only_heard = raman is None and name in pairs
+        found += [signals.shared_faults(one) if only_heard else one for one in heard(observation, (name,))]
     return signals.first_faults(*found) if found else None
 
 

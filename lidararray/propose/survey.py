@@ -30,11 +30,20 @@ MIN_TWO_WAY_EXTINCTION = 1e-4
 SETTLED_SHARE = 0.9
 # This quantile of the estimates from the clearest half hours is proposed. Tuned: by judgement.
 PEAK_QUANTILE = 0.3
+# A further rise is sought up to this multiple of that range, and at least this far (m) beyond it. Tuned: by judgement.
+RISE_REACH, RISE_M = 2.0, 700.0
+# The signal is taken to fade by this share a metre. Derived: an extinction of 100 /Mm, out and back.
+RISE_DIMMING = 2e-4
+# A signal that gains more than this share has met a layer. Tuned: by judgement.
+MOST_RISE = 0.4
 
 
 @dataclass(frozen=True)
 class Survey:
-    """The range of full overlap (m), and one cell's signal-to-noise ratios in the sample's best half hour."""
+    """The range of full overlap (m), and one cell's signal-to-noise ratios in the sample's best half hour.
+
+    `later_rise` is the share by which the signal still grows beyond that range. It may be aerosol, or the overlap.
+    """
 
     full_overlap: float | None = None
     near_ratio: float = np.nan
@@ -53,6 +62,13 @@ def _settled(transmission: Floats, ranges: Floats, peak: float) -> float:
     if level < MIN_TWO_WAY_EXTINCTION:
         return peak
     return float(ranges[1:-1][searched[np.argmax(extinction_two_way[searched] >= SETTLED_SHARE * level)]])
+
+
+def _later_rise(signal: Floats, ranges: Floats, full: float) -> float:
+    """What is missing at `full`, if all of the signal's further rise is the overlap's, while the air dims it."""
+    further = np.isfinite(signal) & (ranges >= full) & (ranges <= max(RISE_REACH * full, full + RISE_M))
+    undimmed = signal[further] * np.exp(RISE_DIMMING * (ranges[further] - full))
+    return float(np.clip(1 - undimmed[0] / undimmed.max(), 0, MOST_RISE)) if (undimmed > 0).any() else 0.0
 
 
 def survey(raw: xr.Dataset, settings: Settings, name: str, *, nitrogen: bool) -> Survey:
@@ -83,4 +99,6 @@ def survey(raw: xr.Dataset, settings: Settings, name: str, *, nitrogen: bool) ->
         clean = molecular_shape(ranges, binned.beam.cosine, station, wavelength, None)[0] * ranges**2
         peaks = [_settled(signal[run] / clean, ranges, peak) for run, peak in zip(clearest, peaks, strict=True)]
     full = float(np.ceil(np.quantile(peaks, PEAK_QUANTILE) / 10) * 10) if peaks else None
-    return Survey(full, float(near.max()), float(far.max()))
+    # A rise of the overlap shows in every half hour.
+    rise = min((_later_rise(signal[run], ranges, full) for run in clearest), default=0.0) if full else 0.0
+    return Survey(full, float(near.max()), float(far.max()), rise)

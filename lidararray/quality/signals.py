@@ -20,10 +20,10 @@ from ..kernels.quality.pooling import pooled, significant
 from ..kernels.quality.signal_shape import Path, Shortfall
 from ..retrieve import find_reference
 from ..retrieve.variations import CLEAN
-from ..variables.flags import NOT_AEROSOL, UNUSABLE, Cloud
+from ..variables.flags import NOT_AEROSOL, UNUSABLE, Cloud, Quality
 from ..variables.signals import SignalSource
-from ..variables.verdicts import Verdict
-from .limits import among
+from ..variables.verdicts import SIGNAL_FAULTS, Verdict
+from .limits import among, first
 
 CELLS = ("time", "altitude")
 # An overlap is shown to be incomplete only where aerosol does not hide it. It is distrusted up to this multiple of that
@@ -36,6 +36,8 @@ BASELINE_SHARE = 0.03
 NEAR_REACH = 3.0
 # Analog and counting may differ by this share where both are linear. Tuned: by judgement.
 CHANNEL_SHARE = 0.03
+# A long mean has a fault if this share of it does. Tuned: by judgement.
+NOTABLE_WEIGHT = 0.1
 # The sources of systematic error that move a baseline.
 BASELINE_SOURCES = ("background", "dark_profile")
 SHARED_FAULTS = (Verdict.OVERLAP_STILL_RISING, Verdict.WRONG_AIR)
@@ -206,7 +208,9 @@ def far_range_faults(signal: xr.Dataset, near_signal: xr.Dataset, air: xr.Datase
         far, near = MeanSignal(signal, air), MeanSignal(near_signal, air)
         # The mean keeps the noise out of the divisor, and the far signal gets the same, so that layers cancel.
         half = far.path.cells(shape.LAYER_DEPTH) // 2
-        both = np.isfinite(far.doubted.value + near.doubted.value)
+        # A signal that lacks its cross part is of other light than one that has it.
+        unlike = (cells_of(signal, "quality_flag") ^ cells_of(near_signal, "quality_flag")) & Quality.ASSUMED_GAIN_RATIO
+        both = np.isfinite(far.doubted.value + near.doubted.value) & (unlike == 0)
         (top, _), (divisor, noise) = (
             layer_means(one.doubted._replace(value=np.where(both, one.doubted.value, np.nan)), half)
             for one in (far, near)
@@ -269,3 +273,14 @@ def of_joined_slots(faults: xr.Dataset, leaders: Integers) -> xr.Dataset:
     np.maximum.at(verdict, leaders, verdict.copy())
     # The pair's backscatter is that of the single slots.
     return faults.drop_vars("backscatter_ratio", errors="ignore").assign(signal_verdict=(CELLS, verdict))
+
+
+def with_faults_of_slots(own: xr.Dataset, slots: xr.Dataset, weights: Floats) -> xr.Dataset:
+    """The faults of one mean, with those of the slots that have a notable part in it, which also heard their day."""
+    verdicts = cells_of(slots, "signal_verdict")
+    shares = np.array([weights @ (verdicts == kind) for kind in SIGNAL_FAULTS]) / max(weights.sum(), 1)
+    shown = np.where(shares.sum(0) > NOTABLE_WEIGHT, np.array(SIGNAL_FAULTS)[shares.argmax(0)], Verdict.USABLE)[None]
+    found = first(cells_of(own, "signal_verdict"), shown) if "signal_verdict" in own else shown.astype(np.int8)
+    return own.assign_coords(altitude=slots["altitude"].variable).assign(
+        signal_verdict=(CELLS, found), departure=(CELLS, 0.0 * found)
+    )
