@@ -62,16 +62,26 @@ def of_both(one: xr.Dataset, other: xr.Dataset, name: str) -> xr.Variable:
     return xr.Variable(("time", "altitude"), first(*(among(verdict, EVIDENCE) for verdict in verdicts)))
 
 
+def lacks_verdicts(dataset: xr.Dataset) -> bool:
+    """Whether `with_verdicts` has any to add. It then reads most variables, and otherwise none."""
+    names = [name for name in JUDGED if name in dataset]
+    # Other people's profiles are read with a status too, but never with our quality flags.
+    has_profiles = any("altitude" in dataset.variables[name].dims for name in names)
+    if not names or ("quality_flag" if has_profiles else "status") not in dataset:
+        return False
+    # Only a group that warns of days that are out of date can have some with verdicts and some without.
+    return "warning" in dataset.attrs or any(verdict_of(name) not in dataset for name in names)
+
+
 def with_verdicts(dataset: xr.Dataset) -> xr.Dataset:
     """With the verdicts that it lacks: a retrieval of one's own, or days that an earlier release has stored.
 
     Profiles of other origin, which have no flags of ours, are returned as they are.
     """
+    if not lacks_verdicts(dataset):
+        return dataset
     names = [name for name in JUDGED if name in dataset]
     stored = [name for name in names if verdict_of(name) in dataset]
-    # Only a group that warns of days that are out of date can have some with verdicts and some without.
-    if (stored == names and "warning" not in dataset.attrs) or not {"quality_flag", "status"} & set(dataset):
-        return dataset
     own = judged(dataset)
     for name in stored:
         kept, fresh = dataset.variables[verdict_of(name)], own.variables[verdict_of(name)]
