@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..kernels.air.sun import is_day
+from ..quality.rule import lacks_verdicts
 from . import labels
 from .bounds import earlinet_bounds
 from .matching import Matches, match
@@ -25,10 +26,12 @@ from .quantities import (
     at_wavelength,
     chosen,
     good_slots,
+    loaded,
     needed,
     sources,
     spans,
     units_of,
+    why_refused,
 )
 from .scores import Layers, checked_layers, membership
 from .seasons import SEASONS, season_index
@@ -98,7 +101,9 @@ def compare(
     groups = _groups(matches.time, daylight)
     weights = ["backscatter"] if set(names) & set(WEIGHTED_BY_BACKSCATTER) else []
     product_part = needed(product, names)
-    reference_part = needed(reference, names + weights).drop_dims("source", errors="ignore")
+    reference_part = needed(reference, names + weights)
+    if not lacks_verdicts(reference_part):
+        reference_part = _without_terms(reference_part)
     size = np.bincount(matches.product[matches.product >= 0]) * product.sizes.get("altitude", 1)
     if theirs is not None:
         size = np.maximum(
@@ -120,13 +125,20 @@ def compare(
     if not any(
         part.layers.totals[0].any() or (part.heights and part.heights.totals[0].any()) for part in parts.values()
     ):
-        raise InputError(f"{matches.time.size} profiles match in time, but no usable cell has a value in both.")
+        message = f"{matches.time.size} profiles match in time, but no usable cell has a value in both."
+        if reason := why_refused(product, names, ours[matches.product >= 0]):
+            message += f" In the product, {reason}."
+        if reason := why_refused(reference, names, None if theirs is None else theirs[matches.reference >= 0]):
+            message += f" In the reference, {reason}."
+        raise InputError(message)
 
     nodes = {}
     for name, part in parts.items():
         style = labels.Style(units_of(product, name), earlinet_bounds(name, wavelength), sources(product, name))
         places = layers if cells[name] is not None else None
         nodes[f"{name}/layers"] = labels.pooled_layers(part.layers, places, style)
+        if not part.layers.totals[0].any() and (reason := why_refused(product, [name], ours[matches.product >= 0])):
+            nodes[f"{name}/layers"].attrs["comment"] = f"No usable {name} was compared: in the product, {reason}."
         nodes[f"{name}/profiles"] = labels.profiles(part.profiles, matches.time, daylight, places, style)
         if part.heights is not None:
             nodes[f"{name}/heights"] = labels.pooled_heights(part.heights, cells[name], style)
@@ -135,6 +147,11 @@ def compare(
     attrs |= {"independent_unit": "day" if by_day else "profile", "same_resolution": int(smooth)}
     attrs |= {"start": str(matches.time[0].astype("M8[m]")), "end": str(matches.time[-1].astype("M8[m]"))}
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **nodes})
+
+
+def _without_terms(reference: xr.Dataset) -> xr.Dataset:
+    """Only the rule reads a reference's systematic terms, and they are most of its size."""
+    return reference.drop_dims("source", errors="ignore")
 
 
 def _check_reach(layers: Layers, altitudes: Values) -> None:
@@ -225,7 +242,10 @@ def _block(
     clusters: Indices,
     plan: ComparisonPlan,
 ) -> dict[str, Part]:
-    sides = ComparedProfiles(product.compute(), our_pairs), ComparedProfiles(reference.compute(), their_pairs)
+    sides = (
+        ComparedProfiles(loaded(product), our_pairs),
+        ComparedProfiles(_without_terms(loaded(reference)), their_pairs),
+    )
     groups, parts = groups.astype(np.float64), {}
     for name, cells in plan.cells.items():
         sums = cell_sums(*paired(*sides, name, clusters.size, cells, plan.smooth))

@@ -1,21 +1,36 @@
 """Climatologies by the rules of EARLINET's level 3."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import dask
 import numpy as np
 import xarray as xr
 
+from ..adapter.masked import unmasked_codes
 from ..errors import InputError
 from ..kernels.air.sun import is_day
 from . import occurrence
 from .months import Month, month_of
 from .periods import MonthlySeries, climatology_tree
-from .quantities import Indices, Quantity, Values, as_profiles, chosen, good_slots, needed, quantity, sources, units_of
+from .quantities import (
+    Indices,
+    Quantity,
+    Values,
+    as_profiles,
+    chosen,
+    good_slots,
+    loaded,
+    needed,
+    quantity,
+    sources,
+    units_of,
+    why_refused,
+)
 from .regrid import onto
 from .seasons import month_index
+from .verdicts import with_evidence
 
 # The edges of the layers, in m above sea level. Published: the layers of EARLINET's level-3 climatologies.
 EDGES = np.arange(100.0, 12_101.0, 200.0)
@@ -25,15 +40,18 @@ CELLS_A_BLOCK = 40_000
 # These methods assume the lidar ratio, so its statistics are left out: they would look like a measurement.
 ASSUME_LIDAR_RATIO = ("klett", "iterative", "layered")
 
+Derive = Callable[[xr.Dataset, Mapping[str, xr.Dataset], Values], xr.Dataset]
+
 
 @dataclass(frozen=True)
 class ClimatologyInput:
-    """A Dataset, the variables that it gives, and how to derive them if they are not stored."""
+    """A Dataset, the variables that it gives, and how to derive them, with `products`, if they are not stored."""
 
     dataset: xr.Dataset
     names: list[str]
     inputs: xr.Dataset
-    derive: Callable[[xr.Dataset, Values], xr.Dataset] | None = None
+    derive: Derive | None = None
+    products: dict[str, xr.Dataset] = field(default_factory=dict)
 
 
 def aggregate(
@@ -41,13 +59,15 @@ def aggregate(
     *,
     clouds: xr.Dataset | None = None,
     layers: xr.Dataset | None = None,
+    searched: Mapping[str, xr.Dataset] | None = None,
     variables: Sequence[str] | None = None,
     daylight: str = "all",
 ) -> xr.DataTree:
     """Monthly, seasonal, annual and multi-year statistics, read a month at a time on the active Dask scheduler.
 
-    `clouds` and `layers` are an archive's groups of those names. The root holds the multi-year normal and the trends;
-    the children are `monthly`, `seasonal`, `annual`, `normal_monthly` and `normal_seasonal`.
+    `clouds` and `layers` are an archive's groups of those names, and `searched` has the products in which the layers
+    may have been sought. The root holds the multi-year normal and the trends; the children are `monthly`, `seasonal`,
+    `annual`, `normal_monthly` and `normal_seasonal`.
     """
     product = as_profiles(product, "product")
     if "time" not in product.dims:
@@ -66,11 +86,9 @@ def aggregate(
             )
         )
     if layers is not None and set(occurrence.LAYER_INPUTS) <= set(layers):
-        origins.append(
-            ClimatologyInput(
-                layers, occurrence.LAYER_NAMES, layers[occurrence.LAYER_INPUTS], occurrence.layer_occurrence
-            )
-        )
+        inputs = with_evidence(layers, occurrence.LAYER_INPUTS + occurrence.LAYER_EVIDENCE)
+        products = {name: with_evidence(one, ["backscatter", "status"]) for name, one in (searched or {}).items()}
+        origins.append(ClimatologyInput(layers, occurrence.LAYER_NAMES, inputs, occurrence.layer_occurrence, products))
 
     tasks: list[dict[int, Any]] = []
     for source in origins:
@@ -87,14 +105,20 @@ def aggregate(
         for name in source.names:
             found = {month: of_month[name] for month, of_month in results.items()}
             series.append(MonthlySeries(name, units_of(source.dataset, name), sources(source.dataset, name), found))
-    if not any(month.profiles.any() for one in series[: len(names)] for month in one.months.values()):
-        raise InputError(
-            f"No usable cell of {', '.join(names)} lies from {EDGES[0]:g} to {EDGES[-1]:g} m above sea level."
-        )
+    empty = [one.name for one in series[: len(names)] if not any(month.profiles.any() for month in one.months.values())]
+    slots = _slots(product, daylight, product.attrs)
+    if empty == names:
+        message = f"No usable cell of {', '.join(names)} lies from {EDGES[0]:g} to {EDGES[-1]:g} m above sea level"
+        reason = why_refused(product, names, slots)
+        raise InputError(f"{message}: {reason}." if reason else f"{message}.")
 
     kept = ("station", "station_id", "latitude", "longitude", "station_altitude", "product", "method", "wavelength")
     attrs = {key: product.attrs[key] for key in kept if key in product.attrs}
-    return climatology_tree(series, EDGES, attrs | {"daylight": daylight})
+    tree = climatology_tree(series, EDGES, attrs | {"daylight": daylight})
+    for name in empty:
+        if reason := why_refused(product, [name], slots):
+            tree[name].attrs["comment"] = f"No {name} is usable: {reason}."
+    return tree
 
 
 def _slots(dataset: xr.Dataset, daylight: str, place: dict[Any, Any]) -> Indices:
@@ -109,16 +133,28 @@ def _slots(dataset: xr.Dataset, daylight: str, place: dict[Any, Any]) -> Indices
 
 
 def _month_task(source: ClimatologyInput, slots: Indices) -> Any:
-    step = max(CELLS_A_BLOCK // source.inputs.sizes.get("altitude", 1), 1)
-    read = dask.delayed(_on_layers, pure=False)
-    blocks = [source.inputs.isel(time=slots[first : first + step]) for first in range(0, slots.size, step)]
-    return dask.delayed(_month, pure=False)([read(block, source.names, source.derive) for block in blocks])
+    cells = max(one.sizes.get("altitude", 1) for one in (source.inputs, *source.products.values()))
+    step, read, blocks = max(CELLS_A_BLOCK // cells, 1), dask.delayed(_on_layers, pure=False), []
+    for first in range(0, slots.size, step):
+        block = source.inputs.isel(time=slots[first : first + step])
+        times = block["time"].values
+        products = {name: one.isel(time=np.isin(one["time"].values, times)) for name, one in source.products.items()}
+        blocks.append(read(block, source.names, source.derive, products))
+    return dask.delayed(_month, pure=False)(blocks)
 
 
 def _on_layers(
-    block: xr.Dataset, names: list[str], derive: Callable[[xr.Dataset, Values], xr.Dataset] | None
+    block: xr.Dataset, names: list[str], derive: Derive | None, products: dict[str, xr.Dataset]
 ) -> dict[str, Quantity]:
-    block = derive(block.compute(), EDGES) if derive else block.compute()
+    block = loaded(block)
+    if derive:
+        # A product that was added or dropped at some time lacks the other days.
+        aligned = {
+            name: unmasked_codes(with_evidence(loaded(one), ["backscatter", "status"]).reindex(time=block["time"]))
+            for name, one in products.items()
+            if one.sizes["time"]
+        }
+        block = derive(block, aligned, EDGES)
     found = {name: quantity(block, name) for name in names}
     for name in names:
         if "altitude" in block[name].dims:

@@ -9,8 +9,10 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ..errors import InputError, choices
+from ..quality.rule import usable
 from ..variables import VARIABLES
-from ..variables.flags import NOT_AEROSOL, UNUSABLE, Quality, Status
+from ..variables.flags import Status
+from .verdicts import LEADERS, commonest, judged_once, refusals, with_evidence
 
 Values = NDArray[np.float64]
 Times = NDArray[np.datetime64]
@@ -30,17 +32,19 @@ USUAL = (
     "optical_depth",
     "boundary_layer_top",
 )
-# Ratios of particle properties, which mean nothing where there are few particles.
-INTENSIVE = (
-    "lidar_ratio",
-    "particle_depolarization",
-    "angstrom_exponent",
-    "backscatter_angstrom",
-    "extinction_angstrom",
+SUFFIXES = (
+    "",
+    "_uncertainty",
+    "_systematic_uncertainty",
+    "_resolution",
+    "_systematic_terms",
+    "_quality_flag",
+    "_verdict",
 )
-SUFFIXES = ("", "_uncertainty", "_systematic_uncertainty", "_resolution", "_systematic_terms", "_quality_flag")
 # Wavelengths that differ by no more than this (nm) can be compared. Tuned: by judgement.
 SAME_WAVELENGTH_NM = 5.0
+# The reason why nothing is usable is sought in this many slots, spread over the span. Tuned: by judgement.
+SAMPLED_SLOTS = 100
 METRES = {"m": 1.0, "km": 1e3, "Mm": 1e6, "cm": 1e-2}
 ALTITUDE_UNITS = re.compile(r"\s*(k|kilo)?m(et(er|re)s?)?\b", re.IGNORECASE)
 
@@ -112,11 +116,21 @@ def chosen(dataset: xr.Dataset, names: Any, role: str) -> list[str]:
 
 
 def needed(dataset: xr.Dataset, names: list[str]) -> xr.Dataset:
-    """The Dataset with only the variables that `quantity` reads for these names."""
-    wanted = {name + suffix for name in names for suffix in SUFFIXES} | {"quality_flag", "cloud_flag"}
-    if "backscatter_ratio" in names:
-        wanted.add("backscatter_quality_flag")
-    return dataset[[name for name in dataset.data_vars if name in wanted]]
+    """The Dataset with only the variables that `loaded` and `quantity` read for these names."""
+    return with_evidence(dataset, [name + suffix for name in names for suffix in SUFFIXES])
+
+
+def loaded(block: xr.Dataset) -> xr.Dataset:
+    """A block in memory, with its verdicts. They are added only here, so that judging takes no more than a block."""
+    return judged_once(block.compute())
+
+
+def why_refused(dataset: xr.Dataset, names: list[str], slots: Indices | None) -> str:
+    """The commonest verdict against these variables in some slots, for a message; empty if there is none."""
+    sample = needed(dataset, names)
+    if slots is not None and "time" in sample.dims:
+        sample = sample.isel(time=slots[:: -(-slots.size // SAMPLED_SLOTS)])
+    return commonest(refusals(loaded(sample), names))
 
 
 def good_slots(dataset: xr.Dataset) -> Indices:
@@ -143,7 +157,7 @@ def spans(dataset: xr.Dataset) -> Times:
 
 
 def quantity(block: xr.Dataset, name: str) -> Quantity:
-    """Read one variable in SI units, without the cells that are cloud or unusable. Noise stays, flagged or not."""
+    """Read the usable values of one variable of a `loaded` block, in SI units."""
     profile = "altitude" in block[name].dims
     sizes = {"time": block.sizes.get("time", 1)} | ({"altitude": block.sizes["altitude"]} if profile else {})
 
@@ -157,16 +171,12 @@ def quantity(block: xr.Dataset, name: str) -> Quantity:
 
     scale = _scale(block, name)
     value = read(name, np.nan) * scale
-    usable = np.isfinite(value)
-    if profile:
-        own = "backscatter_quality_flag" if name == "backscatter_ratio" else f"{name}_quality_flag"
-        unusable_bits = UNUSABLE | Quality.FEW_PARTICLES if name in INTENSIVE else UNUSABLE
-        for key, bits in ((own if own in block else "quality_flag", unusable_bits), ("cloud_flag", NOT_AEROSOL)):
-            usable &= np.nan_to_num(read(key, 0)).astype(np.int64) & int(bits) == 0
+    leader = LEADERS[name] if LEADERS.get(name) in block else name
+    fit = usable(block, leader).set_dims(sizes).values.reshape(value.shape) & np.isfinite(value)
     terms = np.nan_to_num(read(f"{name}_systematic_terms", 0, {"source": len(sources(block, name))}))
     random, systematic = (read(name + suffix, np.nan) * scale for suffix in SUFFIXES[1:3])
     value, random, systematic, resolution, terms = (
-        np.where(usable, values, np.nan)
+        np.where(fit, values, np.nan)
         for values in (value, random, systematic, read(f"{name}_resolution", np.nan), terms * scale)
     )
     return Quantity(value, random, systematic, resolution, terms)

@@ -1,16 +1,18 @@
 """Scores of the deviation of one profile from another."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import xarray as xr
 
 from ..errors import InputError
 from ..kernels.compiled import Booleans
+from ..quality.rule import usable
 from ..variables import describe
 from . import regrid
 from .quantities import Values, as_profiles
 from .regrid import cell_means, edges, spacing
+from .verdicts import judged_once
 
 Layers = Mapping[str, tuple[float, float]]
 # The fraction of a coarse cell that the finer profile must fill. Tuned: by judgement.
@@ -19,7 +21,7 @@ WHOLE = 0.99
 SAME_ALTITUDE_M = 0.01
 
 
-def score(retrieved: xr.DataArray, truth: xr.DataArray, layers: Layers | None = None) -> xr.Dataset:
+def score(retrieved: xr.DataArray | xr.Dataset, truth: xr.DataArray, layers: Layers | None = None) -> xr.Dataset:
     """Score each retrieved profile x against the true profile s (Mattis et al. 2016, Eqs. 8–10).
 
         mean_deviation = ⟨x − s⟩,  relative_deviation = ⟨(x − s)/s⟩,  nrmsd = √⟨(x − s)²⟩ / ⟨s⟩
@@ -30,7 +32,9 @@ def score(retrieved: xr.DataArray, truth: xr.DataArray, layers: Layers | None = 
     ----------
     retrieved, truth
         In the same unit, on `altitude` (m above sea level) and any other dimensions. If their altitudes differ, the
-        finer profile is averaged onto the cells of the coarser. Dask arrays stay lazy.
+        finer profile is averaged onto the cells of the coarser. Dask arrays stay lazy. `retrieved` may be a whole
+        product: its variable with the name of `truth` is then scored where it is usable. A DataArray carries no
+        verdicts and is taken as it is, so take it from a screened product.
     layers
         The (bottom, top) of each layer by its name, in m above sea level. A layer holds the cells whose centres lie
         from its bottom to below its top. By default, the whole profile is one layer.
@@ -50,6 +54,8 @@ def score(retrieved: xr.DataArray, truth: xr.DataArray, layers: Layers | None = 
     >>> lidararray.score(truth + 1, truth, {"PBL": (500, 1500)}).relative_deviation.item()
     0.375
     """
+    if isinstance(retrieved, xr.Dataset):
+        retrieved = _usable_values(retrieved, getattr(truth, "name", None))
     units = getattr(retrieved, "attrs", {}).get("units")
     retrieved, truth = _on_one_grid(_profile(retrieved, "retrieved profile"), _profile(truth, "truth"))
     bounds = checked_layers({"all": (-np.inf, np.inf)} if layers is None else layers)
@@ -97,6 +103,15 @@ def layer_coordinates(layers: Layers) -> dict[str, tuple[str, object, dict[str, 
 
 def same_cells(first: Values, second: Values) -> bool:
     return first.size == second.size and np.allclose(first, second, rtol=0, atol=SAME_ALTITUDE_M)
+
+
+def _usable_values(product: xr.Dataset, name: Hashable) -> xr.DataArray:
+    if name not in product.data_vars:
+        raise InputError(
+            f'The retrieved profile must be a DataArray, or a product with a variable of the truth\'s name, "{name}". '
+            'Name the truth after the variable to score, as in truth.rename("backscatter").'
+        )
+    return product[name].where(xr.DataArray(usable(judged_once(product), str(name))))
 
 
 def _profile(array: xr.DataArray, role: str) -> xr.DataArray:

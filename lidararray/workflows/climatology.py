@@ -7,10 +7,13 @@ from contextlib import suppress
 import xarray as xr
 
 from ..analysis.level3 import aggregate
-from ..analysis.quantities import SUFFIXES, at_wavelength
+from ..analysis.quantities import SUFFIXES, as_profiles, at_wavelength
+from ..analysis.verdicts import judged_once
 from ..archive.folder import Location
+from ..archive.products import ProductStore
 from ..errors import InputError, choices
 from ..pipeline.archive import Archive
+from ..quality.screening import screen
 from ..retrieve import optical_depth
 from .profiles import Moment, between, chosen_days, is_archive, open_profiles, stored_group, stored_groups
 from .results import result_path, write_result
@@ -32,7 +35,7 @@ def climatology(
 ) -> xr.DataTree:
     """Compute monthly, seasonal, annual and multi-year statistics by the rules of EARLINET's level 3.
 
-    The work is done in bounded memory, on the active Dask scheduler.
+    Only usable values count. The work is done in bounded memory, on the active Dask scheduler.
 
     Parameters
     ----------
@@ -73,7 +76,7 @@ def climatology(
         variant = variant or archive.variant
         archive = archive.url
     path = None if out is None else result_path(out, "climatology")
-    detected = {}
+    detected, searched = {}, {}
     if isinstance(archive, xr.Dataset):
         profiles = archive
     elif is_archive(archive):
@@ -86,12 +89,20 @@ def climatology(
             for name in ("clouds", "layers")
             if name in store.groups
         }
+        searched = _with_backscatter(store)
     else:
         number = re.search(r"\d{3,4}", product or "")
         wavelength = float(number[0]) if number else None
         profiles = open_profiles(archive, product, wavelength, station=station)
         profiles = _with_optical_depth(at_wavelength(profiles, wavelength, "source"))
-    tree = aggregate(chosen_days(profiles, start, end), variables=variables, daylight=daylight, **detected)
+    tree = aggregate(
+        chosen_days(profiles, start, end),
+        clouds=detected.get("clouds"),
+        layers=detected.get("layers"),
+        searched=searched,
+        variables=variables,
+        daylight=daylight,
+    )
     tree.attrs["problems"] = list(profiles.attrs.get("problems", ()))
     if path is not None:
         from ..view.statistics import climatology_figures
@@ -100,11 +111,18 @@ def climatology(
     return tree
 
 
+def _with_backscatter(store: ProductStore) -> dict[str, xr.Dataset]:
+    """The products in which aerosol layers may have been sought."""
+    names = [name for name in store.groups if "altitude" in store.variables(name).get("backscatter", ())]
+    return {name: stored_group(store, name) for name in names}
+
+
 def _with_optical_depth(profiles: xr.Dataset) -> xr.Dataset:
     """Add the optical depth, which EARLINET's files lack, by the rules for our products where the profile allows."""
     timed = "extinction" in profiles and "time" in profiles.dims
     if timed and "optical_depth" not in profiles and "station_altitude" in profiles.attrs:
         with suppress(InputError):
-            column = optical_depth(profiles.chunk(time=PROFILES_A_CHUNK))
+            judged = judged_once(as_profiles(profiles, "source").chunk(time=PROFILES_A_CHUNK))
+            column = optical_depth(screen(judged) if "extinction_verdict" in judged else judged)
             return profiles.assign(column[[f"optical_depth{suffix}" for suffix in SUFFIXES[:3]]].compute().data_vars)
     return profiles

@@ -8,17 +8,20 @@ import numpy as np
 import tomlkit
 import xarray as xr
 
+from ..analysis.verdicts import ADVICE
 from ..archive.folder import Location
 from ..atmosphere import Sources, molecular
 from ..errors import InputError, choices
 from ..kernels.raman import raman_overlap
 from ..pipeline.archive import Archive, open_archive
 from ..pipeline.selection import day_range
+from ..quality.rule import with_verdicts
 from ..retrieve.overlap import overlap
 from ..retrieve.parameters import LIDAR_RATIO, LIDAR_RATIO_TOLERANCE
 from ..station.products.raman import RamanKeys
 from ..variables import describe
 from ..variables.flags import NOT_AEROSOL, Status
+from ..variables.verdicts import Verdict
 
 # Without a start, only this time before the last result is used, since each alignment changes the overlap.
 # Tuned: by judgement.
@@ -31,6 +34,8 @@ MAX_OVERLAP = 1.3
 KNEE_OVERLAP, MAX_KNEE_UNCERTAINTY = 0.8, 0.15
 # The table has this many rows for each cell of the product. Tuned: by judgement.
 POINTS_A_CELL = 4
+# The faults that no overlap function cures. All other verdicts are passed over, since the overlap may be their cause.
+OTHER_FAULTS = (Verdict.DISTORTED_SIGNAL, Verdict.CHANNELS_DISAGREE)
 COLUMNS = ("overlap", "overlap_uncertainty", "overlap_systematic_uncertainty")
 
 
@@ -47,9 +52,10 @@ def derive_overlap(
 ) -> xr.Dataset:
     """Derive the overlap function of a Raman product's signals (Wandinger and Ansmann 2002).
 
-    It is the weighted mean over the cleanest slots that have no cloud under their reference window. The mean is
-    smoothed, and set to 1 from the range at which it does not differ significantly from 1. An overlap function that
-    the station file already names is not applied, so the result replaces it.
+    It is the weighted mean over the cleanest slots that have no cloud under their reference window, and sound signals
+    in it. Cells that are not usable for their overlap serve all the same. The mean is smoothed, and set to 1 from the
+    range at which it does not differ significantly from 1. An overlap function that the station file already names is
+    not applied, so the result replaces it.
 
     Parameters
     ----------
@@ -108,14 +114,25 @@ def _cleanest(stored: xr.Dataset, name: str, start: Any, end: Any, reference: tu
     times = stored["time"].values[(stored["status"].values == Status.GOOD) & (days >= first) & (days <= last)]
     if not times.size:
         raise InputError(f"{name} has no result in this span. `lidararray status` says why.")
-    names = ["backscatter", "cloud_flag", "reference_bottom", "reference_top", "zenith_angle"]
-    good = stored[names].sel(time=times if start else times[times > times[-1] - RECENT])
+    good = with_verdicts(stored.sel(time=times if start else times[times > times[-1] - RECENT]))
     below = good["altitude"] < (reference[1] if reference else good["reference_top"])
     cloudy = (below & (good["cloud_flag"] & NOT_AEROSOL.value != 0)).any("altitude")
-    slots = good[names[2:]].assign(load=good["backscatter"].where(below).sum("altitude"), cloudy=cloudy).load()
+    bottom = reference[0] if reference else good["reference_bottom"]
+    faulty = (below & (good["altitude"] > bottom) & good["backscatter_verdict"].isin(OTHER_FAULTS)).any("altitude")
+    load = good["backscatter"].where(below).sum("altitude")
+    slots = (
+        good[["reference_bottom", "reference_top", "zenith_angle"]]
+        .assign(load=load, cloudy=cloudy, faulty=faulty)
+        .load()
+    )
     slots = slots.isel(time=~slots["cloudy"].values)
     if not slots.sizes["time"]:
         raise InputError(f"{name}: every slot has cloud under the reference window's top. Give another span or window.")
+    # A fault in the product's own window is stored for the whole profile, so it does not condemn another window.
+    if not (reference and slots["faulty"].all()):
+        slots = slots.isel(time=~slots["faulty"].values)
+    if not slots.sizes["time"]:
+        raise InputError(f"{name}: in every slot a signal is distorted in the reference window. {ADVICE}.")
     angles, counts = np.unique(slots["zenith_angle"].values.round(1), return_counts=True)
     slots = slots.isel(time=slots["zenith_angle"].values.round(1) == angles[counts.argmax()])
     return slots.sortby("load").isel(time=slice(MOST_SLOTS)).sortby("time")

@@ -33,7 +33,8 @@ def validate(
 ) -> xr.DataTree:
     """Score a product against a reference, over any number of profiles.
 
-    The work is done in bounded memory, on the active Dask scheduler.
+    Only usable values count, also of a reference that is a product. The work is done in bounded memory, on the active
+    Dask scheduler.
 
     Parameters
     ----------
