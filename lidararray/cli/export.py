@@ -21,13 +21,25 @@ def command(
     end: End = None,
     split: Annotated[str | None, typer.Option(metavar="day|month|year", help="Write a file for each.")] = None,
     variant: Variant = None,
+    screened: Annotated[
+        bool, typer.Option("--screened", help="Leave the values that are not usable out of NetCDF and Zarr too.")
+    ] = False,
 ) -> None:
     """Write products as CF NetCDF, Zarr, EARLINET b- and e-files, or GEOMS files, and list them."""
     from ..export import export
 
     format = format or ("zarr" if out.lower().rstrip("/").endswith(".zarr") else "netcdf")
     result = export(
-        archive, format, out, product=product, start=start, end=end, split=split, variant=variant, progress=typer.echo
+        archive,
+        format,
+        out,
+        product=product,
+        start=start,
+        end=end,
+        split=split,
+        variant=variant,
+        screened=screened,
+        progress=typer.echo,
     )
     for reason in result.skipped:
         typer.echo(f"Left out: {reason}.", err=True)

@@ -8,6 +8,7 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
+from ..quality.rule import usable
 from ..readers.profiles.profile_files import EARLINET_NAMES
 from ..station.products.klett import KlettKeys
 from ..station.products.raman import RamanKeys
@@ -17,8 +18,9 @@ from ..variables.flags import Cloud, Status
 from ..variables.optical import Estimator
 from ..version import __version__
 from .earlinet_layout import FIELDS, PRODUCT_TYPES
+from .left_out import LeftOut
 from .origin import Keys, Origin, missing
-from .selection import Selection, now, usable
+from .selection import Selection, now
 from .target import MARK, replacing
 
 NEEDED = (
@@ -32,7 +34,7 @@ KINDS = {
 }
 # EARLINET's codes for the search of the reference window.
 MINIMUM_OF_SIGNAL_RATIO, MINIMUM_OF_ELASTIC_SIGNAL, RAYLEIGH_FIT = 0, 1, 2
-SUFFIXES = ("", "_uncertainty", "_resolution", "_quality_flag")
+SUFFIXES = ("", "_uncertainty", "_resolution")
 READ = [name + suffix for name in EARLINET_NAMES for suffix in SUFFIXES] + [
     *("status", "quality_flag", "cloud_flag", "measurement_start", "measurement_stop", "shots", "zenith_angle"),
     *("atmosphere_source", "reference_bottom", "reference_top", "extinction_estimator", "time_bounds"),
@@ -55,20 +57,22 @@ def objection(part: Selection) -> str | None:
     return None
 
 
-def write_earlinet(folder: Path, part: Selection, lacking: set[str]) -> Iterator[Path]:
-    """Write the files of each good slot. Needed keys of `[credits]` that are empty are added to `lacking`."""
+def write_earlinet(folder: Path, part: Selection, lacking: set[str], left_out: LeftOut) -> Iterator[Path]:
+    """Write the files of each usable slot. Needed keys of `[credits]` that are empty are added to `lacking`."""
     origin = Origin(part)
     # An elastic product's extinction is only its backscatter times an assumption.
     kinds = "be" if "extinction_estimator" in part.dataset else "b"
     for block in part.blocks(part.status == Status.GOOD, READ):
-        fit = {name: usable(block, name) for name in EARLINET_NAMES if name in block}
+        types = {kind: name for kind in kinds if (name := product_type(kind, block.attrs["wavelength"]))}
+        kept = {kind: left_out.kept(part.name, block, KINDS[kind][:1]) for kind in types}
+        # These files have a cloud mask, so a sound value inside a cloud cannot be taken for aerosol.
+        fit = {name: usable(block, name, clouds=True).values for name in EARLINET_NAMES if name in block}
         for row, time in enumerate(block["time"].values):
             slot = {str(name): variable.values[row] for name, variable in block.data_vars.variables.items()}
             cells = {name: mask[row] for name, mask in fit.items()}
             credits, keys = origin.credits(time), origin.keys(time)
-            for kind in kinds:
-                name = product_type(kind, block.attrs["wavelength"])
-                if name and cells[KINDS[kind][0]].any():
+            for kind, name in types.items():
+                if kept[kind][row]:
                     lacking.update(missing(credits, NEEDED))
                     contents = (
                         _slot(name, slot, block) | _profiles(kind, slot, cells) | _method(kind, slot, keys, block)

@@ -9,14 +9,19 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from ..analysis.verdicts import judged_once, with_evidence
+from ..quality.layers import around
+from ..quality.screening import screen
 from ..station.surroundings import Credits, Person
 from ..variables.calibrated import CloudMethod, Retrieval
 from ..variables.flags import MAX_LAYERS, Status
 from ..variables.signals import SignalSource
+from ..variables.verdicts import EVIDENCE, Verdict
 from ..version import __version__
 from .geoms_layout import COMBINED, FIELDS, RANDOM, SYSTEMATIC
+from .left_out import LeftOut
 from .origin import Keys, Origin, missing
-from .selection import Selection, now, usable
+from .selection import Selection, now
 from .target import MARK, replacing
 
 Array = NDArray[np.float64]
@@ -70,7 +75,8 @@ def objection(part: Selection) -> str | None:
 class GeomsWriter:
     """Writes the files of one product."""
 
-    def __init__(self, whole: Selection, lacking: set[str]) -> None:
+    def __init__(self, whole: Selection, lacking: set[str], left_out: LeftOut) -> None:
+        self._left_out = left_out
         self._origin, self._lacking, self._archive = Origin(whole), lacking, whole.archive
         self._signals: dict[str, xr.Dataset | None] = {}
         self._borrowed = {
@@ -80,8 +86,14 @@ class GeomsWriter:
         }
 
     def write(self, folder: Path, part: Selection) -> Path | None:
-        """Write one file and return its path, or None if no slot measured the sky."""
-        wanted = ~np.isin(part.status, NOT_SKY)
+        """Write one file and return its path, or None if it would have no row."""
+        wanted, good = ~np.isin(part.status, NOT_SKY), part.status == Status.GOOD
+        # A slot without a result keeps its row, which says so. One with nothing usable would pass as analysed.
+        names = ["backscatter", "extinction"]
+        if good.any():
+            wanted[good] = np.concatenate(
+                [self._left_out.kept(part.name, one, names) for one in part.blocks(good, names)]
+            )
         if not wanted.any():
             return None
         times, dataset = part.dataset["time"].values[wanted], part.dataset
@@ -113,9 +125,15 @@ class GeomsWriter:
         return path
 
     def _rows(self, block: xr.Dataset) -> dict[str, Any]:
+        block = screen(block)
         for group, dataset in self._borrowed.items():
             names = {old: new for old, new in BORROWED[group].items() if old in dataset}
-            block = block.assign(dataset[list(names)].reindex(time=block["time"]).rename(names).compute().data_vars)
+            slots = judged_once(with_evidence(dataset, [*names, "backscatter"]).reindex(time=block["time"]).compute())
+            borrowed = screen(slots)[list(names)]
+            if group == "layers" and "backscatter_verdict" in slots:
+                borrowed = borrowed.where(~slots["backscatter_verdict"].isin(EVIDENCE))
+            block = block.assign(borrowed.rename(names).data_vars)
+        block = _without_refused_layers(block)
         keys = [self._origin.keys(time) for time in block["time"].values]
         return (
             _layer_sums(block) | _quantities(block) | _times(block) | _methods(block, keys) | self._signal(block, keys)
@@ -157,6 +175,15 @@ def _read(block: xr.Dataset, name: str) -> Array:
     return block[name].values.astype(float) if name in block else np.full(block.sizes["time"], np.nan)
 
 
+def _without_refused_layers(block: xr.Dataset) -> xr.Dataset:
+    """A layer is left out if evidence speaks against this product's backscatter in it."""
+    if not {"layer_base", "layer_top", "backscatter_verdict"} <= set(block):
+        return block
+    cells = around(block["backscatter_verdict"], block.variables["layer_base"], block.variables["layer_top"], (0, 0))
+    names = [name for name in COPIED.values() if name.startswith("layer_") and name in block]
+    return block.assign({name: block.variables[name].where(cells == Verdict.USABLE) for name in names})
+
+
 def _quantities(block: xr.Dataset) -> dict[str, Array]:
     contents = {}
     for theirs, ours in (PROFILES | COPIED).items():
@@ -171,7 +198,7 @@ def _quantities(block: xr.Dataset) -> dict[str, Array]:
             parts.setdefault(SYSTEMATIC, _read(block, "backscatter_systematic_uncertainty") * scale)
         if len(parts) == len(errors):
             parts[COMBINED] = parts["_UNCERTAINTY"] = np.hypot(parts[RANDOM], parts[SYSTEMATIC])
-        fit = usable(block, ours) if theirs in PROFILES else True
+        fit = np.isfinite(_read(block, ours))
         for suffix, values in (parts | {"": _read(block, ours)}).items():
             if theirs + suffix in FIELDS:
                 contents[theirs + suffix] = np.where(fit, values, np.nan)
@@ -187,7 +214,7 @@ def _layer_sums(block: xr.Dataset) -> dict[str, Array]:
         return {}
     altitude = block["altitude"].values
     inside = (altitude > _read(block, "layer_base")[..., None]) & (altitude < _read(block, "layer_top")[..., None])
-    fit = inside & (usable(block, "extinction") & usable(block, "backscatter"))[:, None]
+    fit = inside & np.isfinite(_read(block, "extinction") + _read(block, "backscatter"))[:, None]
     extinction, backscatter = (
         np.where(fit, _read(block, name)[:, None], 0).sum(-1) for name in ("extinction", "backscatter")
     )
@@ -208,7 +235,7 @@ def _times(block: xr.Dataset) -> dict[str, Array]:
 
 def _methods(block: xr.Dataset, keys: list[Keys | None]) -> dict[str, Any]:
     altitude, good = block["altitude"].values, block["status"].values == Status.GOOD
-    fit = usable(block, "backscatter")
+    fit = np.isfinite(_read(block, "backscatter"))
     cells = np.where(fit, block["backscatter_resolution"].values if "backscatter_resolution" in block else 0, 0)
     cells = np.round(np.nan_to_num(cells) / (altitude[1] - altitude[0]))
 
@@ -218,7 +245,7 @@ def _methods(block: xr.Dataset, keys: list[Keys | None]) -> dict[str, Any]:
     merged = (_read(block, "signal_source") == SignalSource.GLUED) | np.isfinite(_read(block, "merge_top"))
     convergences = {"integral": 0, "punctual": 1}
     contents = {
-        "ALTITUDE.OVERLAP": lowest(usable(block, "extinction") if "extinction" in block else fit),
+        "ALTITUDE.OVERLAP": lowest(np.isfinite(_read(block, "extinction")) if "extinction" in block else fit),
         "AEROSOL.SCALE": np.array([slot and slot.scale_height_m for slot in keys], float),
         "AEROSOL.LIDAR.FACTOR.HEIGHT": np.c_[_read(block, "reference_bottom"), _read(block, "reference_top")],
         "MERGINGLAYER.HEIGHT": np.c_[_read(block, "merge_bottom"), _read(block, "merge_top")],
@@ -266,7 +293,7 @@ def _attrs(part: Selection, credits: Credits, span: NDArray[np.datetime64]) -> d
         "DATA_STOP_DATE": stop,
         "DATA_FILE_VERSION": f"{credits.file_version:03}",
         "DATA_MODIFICATIONS": "",
-        "DATA_CAVEATS": "Profiles include clouds. Cells below full overlap, saturated or instrumental are missing.",
+        "DATA_CAVEATS": "Values that are not usable are missing, and so are the cells of a profile that lie in clouds.",
         "DATA_RULES_OF_USE": credits.rules_of_use,
         "DATA_ACKNOWLEDGEMENT": credits.acknowledgement,
         "DATA_QUALITY": "",

@@ -11,6 +11,7 @@ from ..archive.folder import Location
 from ..errors import ArchiveError, InputError, choices
 from ..pipeline.archive import Archive, open_archive
 from . import cf, earlinet, geoms
+from .left_out import LeftOut
 from .selection import SPLITS, Selection
 from .target import checked, is_store, replacing
 
@@ -20,7 +21,7 @@ ENDINGS = {"netcdf": (".nc", ".nc4", ".netcdf", ".cdf"), "zarr": (".zarr",)}
 
 @dataclass
 class Exported:
-    """The files written, the empty keys of `[credits]` that they needed, and the products left out, with the reason."""
+    """The files written, the empty keys of `[credits]` that they needed, and what was left out, with the reason."""
 
     paths: list[Path] = field(default_factory=list)
     missing: list[str] = field(default_factory=list)
@@ -37,6 +38,7 @@ def export(
     end: Any = None,
     split: str | None = None,
     variant: str | None = None,
+    screened: bool = False,
     progress: Callable[[Path], object] | None = None,
 ) -> Exported:
     """Write products as files in a standard format, in bounded memory.
@@ -61,13 +63,16 @@ def export(
         Write the files by "day", "month" or "year".
     variant
         Export the products of this variant.
+    screened
+        NetCDF and Zarr hold every value with its verdict, unless this leaves out those that are not usable. EARLINET
+        and GEOMS files never hold them.
     progress
         A function that is called with the path of each finished file.
 
     Returns
     -------
     A record of the `paths` written, the keys of `[credits]` that the format needs and that are `missing`, and the
-    products that were `skipped`, each with the reason.
+    products and slots that were `skipped`, each with the reason.
 
     Examples
     --------
@@ -82,7 +87,7 @@ def export(
     if split is not None and split not in SPLITS:
         raise InputError(f'An export cannot be split by "{split}". {choices(split, SPLITS, "Splits")}')
     path = _destination(out, format)
-    result, lacking = Exported(), set[str]()
+    result, lacking, left_out = Exported(), set[str](), LeftOut()
     if isinstance(archive, xr.Dataset):
         if any(choice is not None for choice in (product, start, end, split, variant)):
             raise InputError("A single profile is exported whole. Leave out product, start, end, split and variant.")
@@ -95,20 +100,23 @@ def export(
     else:
         parts = _select(open_archive(archive, variant), format, product, start, end, result.skipped)
     if format in ENDINGS:
-        written = _cf_files(parts, format, path, split)
+        written = _cf_files(parts, format, path, split, screened)
     elif format == "earlinet":
-        written = _earlinet_files(parts, path, split, lacking)
+        written = _earlinet_files(parts, path, split, lacking, left_out)
     else:
-        written = _geoms_files(parts, path, split, lacking)
+        written = _geoms_files(parts, path, split, lacking, left_out)
     for finished in written:
         result.paths.append(finished)
         if progress:
             progress(finished)
+    if not result.paths and left_out.messages():
+        raise InputError(f"Nothing was exported. Left out: {'. '.join(left_out.messages())}.")
     if not result.paths:
         raise InputError(
             f"No slot of {', '.join(part.name for part in parts)} has a result. `lidararray status` says why."
         )
     result.missing = sorted(lacking)
+    result.skipped += left_out.messages()
     return result
 
 
@@ -148,7 +156,7 @@ def _select(archive: Archive, format: str, product: Any, start: Any, end: Any, s
     return parts
 
 
-def _cf_files(parts: list[Selection], format: str, out: Path, split: str | None) -> Iterator[Path]:
+def _cf_files(parts: list[Selection], format: str, out: Path, split: str | None, screened: bool) -> Iterator[Path]:
     """A NetCDF file holds one product, since the CF checker passes no file with several groups."""
     # A Zarr store needs no ending, unless its name is that of a folder with other things in it.
     is_named = out.suffix.lower() in ENDINGS[format] or (format == "zarr" and not split and is_store(out))
@@ -162,22 +170,26 @@ def _cf_files(parts: list[Selection], format: str, out: Path, split: str | None)
     for path, pieces in files.items():
         with replacing(path, pieces[0].mark if by_product else None) as partial:
             if format == "netcdf":
-                cf.write_netcdf(partial, pieces[0])
+                cf.write_netcdf(partial, pieces[0], screened=screened)
             else:
-                cf.write_zarr(partial, pieces, grouped=not by_product and len(parts) > 1)
+                cf.write_zarr(partial, pieces, grouped=not by_product and len(parts) > 1, screened=screened)
         yield path
 
 
-def _earlinet_files(parts: list[Selection], out: Path, split: str | None, lacking: set[str]) -> Iterator[Path]:
+def _earlinet_files(
+    parts: list[Selection], out: Path, split: str | None, lacking: set[str], left_out: LeftOut
+) -> Iterator[Path]:
     """The files' names do not tell a Klett from a Raman product, so several products get a folder each."""
     for part in parts:
         for piece in part.split(split):
             yield from earlinet.write_earlinet(
-                out / (part.name if len(parts) > 1 else "") / piece.label, piece, lacking
+                out / (part.name if len(parts) > 1 else "") / piece.label, piece, lacking, left_out
             )
 
 
-def _geoms_files(parts: list[Selection], out: Path, split: str | None, lacking: set[str]) -> Iterator[Path]:
+def _geoms_files(
+    parts: list[Selection], out: Path, split: str | None, lacking: set[str], left_out: LeftOut
+) -> Iterator[Path]:
     for part in parts:
-        writer = geoms.GeomsWriter(part, lacking)
+        writer = geoms.GeomsWriter(part, lacking, left_out)
         yield from filter(None, (writer.write(out, piece) for piece in part.split(split or "day")))

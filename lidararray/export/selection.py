@@ -9,16 +9,20 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from ..analysis.quantities import INTENSIVE
+from ..analysis.verdicts import judged_once, with_evidence
 from ..archive.products import LAYOUT_KEY, store_name
 from ..errors import InputError, choices
 from ..pipeline.archive import Archive
 from ..pipeline.selection import day_range
-from ..variables.flags import UNUSABLE, Cloud, Quality, Status
+from ..quality.rule import lacks_verdicts
+from ..variables.flags import Status
 
 SPLITS = {"day": "D", "month": "M", "year": "Y"}
 # The values of one variable that are held in memory at once.
 VALUES_A_BLOCK = 2**21
+# Judging reads every variable, with its systematic terms, so it takes this many times fewer slots at once.
+# Tuned: by judgement.
+FEWER_TO_JUDGE = 4
 
 
 @dataclass(frozen=True)
@@ -81,12 +85,12 @@ class Selection:
                 yield replace(self, dataset=part, status=self.status[start:stop], label=label)
 
     def blocks(self, wanted: NDArray[np.bool_], names: list[str]) -> Iterator[xr.Dataset]:
-        """The wanted slots, loaded, with those of the named variables that the group has."""
-        slots = np.flatnonzero(wanted)
-        part = self.dataset[[name for name in names if name in self.dataset]]
-        rows = max(1, VALUES_A_BLOCK // 16 // part.sizes.get("altitude", 1))
+        """The wanted slots, loaded, with those of the named variables that the group has, and their verdicts."""
+        slots, part = np.flatnonzero(wanted), with_evidence(self.dataset, names)
+        rows = VALUES_A_BLOCK // 16 // part.sizes.get("altitude", 1)
+        rows = max(1, rows // FEWER_TO_JUDGE if lacks_verdicts(part) else rows)
         for start in range(0, len(slots), rows):
-            yield part.isel(time=slots[start : start + rows]).compute()
+            yield with_evidence(judged_once(part.isel(time=slots[start : start + rows]).compute()), names)
 
 
 def now() -> str:
@@ -95,15 +99,3 @@ def now() -> str:
 
 def _moment(value: Any) -> np.datetime64 | None:
     return None if value is None else np.datetime64(str(value).strip().removesuffix("Z").removesuffix("+00:00"))
-
-
-def usable(block: xr.Dataset, quantity: str) -> NDArray[np.bool_]:
-    """On (time, altitude): the cells that may go into a format that has no quality flags."""
-    own = "backscatter_quality_flag" if quantity == "backscatter_ratio" else f"{quantity}_quality_flag"
-    # A ratio of particle properties means nothing where there are few particles.
-    unusable = UNUSABLE | Quality.FEW_PARTICLES if quantity in INTENSIVE else UNUSABLE
-    fit = np.isfinite(block[quantity].values) & (block["status"].values == Status.GOOD)[:, None]
-    for name, bits in ((own if own in block else "quality_flag", unusable), ("cloud_flag", Cloud.BEAM_EXTINGUISHED)):
-        if name in block:
-            fit &= block[name].values & int(bits) == 0
-    return fit

@@ -11,7 +11,8 @@ from lidararray.cli.export import command
 from lidararray.errors import InputError
 from lidararray.export import export
 from lidararray.readers.profiles.dataset import read_profiles
-from lidararray.variables.flags import UNUSABLE, Cloud, Quality
+from lidararray.variables.flags import Cloud
+from lidararray.variables.verdicts import Verdict
 
 
 @pytest.fixture(scope="module")
@@ -103,8 +104,8 @@ def test_usable_cells_read_back_unchanged(exported, stored, product, quantities)
     np.testing.assert_array_equal(back.cloud_flag & Cloud.CIRRUS, ours.cloud_flag & Cloud.CIRRUS)
     assert ("extinction" in back) == ("extinction" in quantities)
     for name in quantities:
-        doubts = UNUSABLE | Quality.FEW_PARTICLES if name in ("lidar_ratio", "particle_depolarization") else UNUSABLE
-        usable = (ours.get(f"{name}_quality_flag", ours.quality_flag) & int(doubts) == 0) & ours[name].notnull()
+        in_cloud = (ours[f"{name}_verdict"] == Verdict.CLOUD) & (ours.cloud_flag & Cloud.BEAM_EXTINGUISHED == 0)
+        usable = (ours[f"{name}_verdict"] == Verdict.USABLE) | in_cloud
         assert 50 < usable.sum() < usable.size
         for key in (name, f"{name}_uncertainty"):
             np.testing.assert_array_equal(back[key], ours[key].where(usable), key)

@@ -4,7 +4,6 @@ import pytest
 
 import lidararray
 from lidararray.export import export
-from lidararray.variables.flags import UNUSABLE
 
 # From the LAS technical note, Appendix C.
 VARIABLE_ATTRIBUTES = "NAME SIZE DESCRIPTION NOTES DEPEND DATA_TYPE UNITS SI_CONVERSION VALID_MIN VALID_MAX FILL_VALUE"
@@ -55,12 +54,14 @@ def test_values(archive, exported, stored, product):
     # 2024-06-30 is 8947 days after 2000-01-01.
     np.testing.assert_allclose(read(file, "DATETIME"), 8947 + np.array([22.25, 22.75, 24.25]) / 24, rtol=1e-12)
     np.testing.assert_allclose(read(file, "INTEGRATION.TIME"), 0.5)
-    usable = ours.where((ours.quality_flag & int(UNUSABLE) == 0) & ours.backscatter.notnull())
+    usable = ours.where(ours.backscatter_verdict == 0)
     name = "AEROSOL.BACKSCATTER.COEFFICIENT"
     np.testing.assert_array_equal(read(file, name), usable.backscatter)
     combined = np.hypot(usable.backscatter_uncertainty, usable.backscatter_systematic_uncertainty)
     np.testing.assert_allclose(read(file, f"{name}_UNCERTAINTY.COMBINED.STANDARD"), combined, rtol=1e-6)
-    np.testing.assert_array_equal(read(file, "TOTAL.OPTICAL.DEPTH"), ours.optical_depth)
+    np.testing.assert_array_equal(
+        read(file, "TOTAL.OPTICAL.DEPTH"), ours.optical_depth.where(ours.optical_depth_verdict == 0)
+    )
     signal = lidararray.open_archive(archive).signal("355").signal.sel(time=ours.time)
     np.testing.assert_array_equal(read(file, "SIGNAL"), signal)
     # The simulated cirrus starts 11 km above a station at 340 m, on the second day.
