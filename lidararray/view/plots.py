@@ -11,23 +11,29 @@ from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullLocator
 
+from ..analysis.verdicts import LEADERS, judged_once
 from ..errors import InputError, choices
+from .reasons import listed
 from .scales import (
     LOGARITHMIC,
     PROFILE_VARIABLES,
     doubtful,
+    doubts,
     label,
     limits,
     profile_limits,
     sky_steps,
     top_of,
     uncertainties,
+    usable_marks,
 )
 from .style import ALTITUDE, COLOURS, time_axis
 
 MOST_STEPS = 50_000
 MOST_PROFILES = len(COLOURS)
 MOST_TERMS = 5
+MOST_REASONS = 3
+DOTTED = ("backscatter", "extinction", "attenuated_backscatter")
 
 
 def curtain(
@@ -41,7 +47,8 @@ def curtain(
 ) -> Figure:
     """Draw a variable over time and altitude, such as the signal of the `quicklook` group.
 
-    Gaps stay white. Cells that are flagged as unusable, and ratios that are mostly noise, are grey.
+    Gaps stay white. Cells that are not usable, and ratios that are mostly noise, are grey; the chief reasons stand
+    above the picture.
 
     Parameters
     ----------
@@ -71,14 +78,15 @@ def curtain(
     name = _variable(product, variable)
     if not 0 < (steps := product.sizes.get("time", 0)) <= MOST_STEPS:
         raise InputError(f"A picture takes from 1 to {MOST_STEPS} times, not {steps}. Use .sel(time=slice(...)).")
-    product = _needed(product, name).isel(time=sky_steps(product)).compute()
+    product = _needed(judged_once(product.isel(time=sky_steps(product))), name).compute()
     ax = ax or Figure((10, 3.6), layout="constrained").subplots()
     text, factor = label(product[name])
     low, high = (limit * factor for limit in limits(product, name))
-    values, doubt = product[name].values.T * factor, doubtful(product, name).T
+    values, codes = product[name].values.T * factor, doubts(product, name).T
+    doubt = codes != 0
     times, heights = _time_edges(product), _height_edges(product)
     if name in LOGARITHMIC:
-        norm, values, doubt = LogNorm(low, high), np.maximum(values, low / 2), np.zeros_like(doubt)
+        norm, values = LogNorm(low, high), np.maximum(values, low / 2)
     else:
         norm = Normalize(low, high)  # type: ignore[assignment]
     mesh = ax.pcolormesh(times, heights, np.where(doubt, np.nan, values), norm=norm, cmap="viridis", rasterized=True)
@@ -90,6 +98,9 @@ def curtain(
     if name in LOGARITHMIC:
         _log_ticks(bar.ax.yaxis, high / low)
     top = max(top_of(product), top_of(clouds) if clouds is not None and "altitude" in clouds.dims else 0)
+    if reasons := listed(codes[heights[:-1] < top / 1e3], MOST_REASONS):
+        _note(ax, f"Grey: {', '.join(reasons)}")
+    layers = None if layers is None else usable_marks(judged_once(layers))
     _mark(ax, clouds, {"cloud_base": ("cloud base", "^", "#D55E00"), "cloud_top": ("cloud top", "v", "#D55E00")})
     _mark(ax, layers, {"layer_base": ("aerosol layer", "_", "white"), "layer_top": (None, "_", "white")})
     _mark(ax, layers, {"boundary_layer_top": ("boundary layer", "o", "black")})
@@ -105,7 +116,7 @@ def profiles(product: xr.Dataset, variables: Sequence[str] | None = None, *, axe
     """Draw the profiles of a few slots, with a panel for each variable.
 
     The darker band is the random uncertainty (1σ); the lighter adds the systematic one in quadrature. Backscatter and
-    extinction are dotted where they are flagged as unusable.
+    extinction are dotted where they are not usable, and ratios are left out there. Each panel names the chief reasons.
 
     Parameters
     ----------
@@ -128,7 +139,7 @@ def profiles(product: xr.Dataset, variables: Sequence[str] | None = None, *, axe
     >>> figure.axes[0].get_legend_handles_labels()[1]
     ['01:15 UTC', '01:45 UTC']
     """
-    product = _few(product)
+    product = judged_once(_few(product))
     names = [_variable(product, name) for name in variables or profile_variables(product)]
     if not names:
         raise InputError("These slots have no profile. Their `status` says why.")
@@ -136,22 +147,24 @@ def profiles(product: xr.Dataset, variables: Sequence[str] | None = None, *, axe
         axes = list(
             Figure((2.9 * len(names), 4.6), layout="constrained").subplots(1, len(names), sharey=True, squeeze=False)[0]
         )
-    height = product["altitude"].values / 1e3
+    height, top = product["altitude"].values / 1e3, top_of(product) / 1e3
     for ax, name in zip(axes, names, strict=True):
         text, factor = label(product[name])
-        values, doubt = product[name].values * factor, doubtful(product, name)
+        values, codes = product[name].values * factor, doubts(product, name)
         bands = [band * factor for band in uncertainties(product, name)]
         for row, colour in zip(range(len(values)), COLOURS, strict=False):
-            sure = np.where(doubt[row], np.nan, values[row])
+            sure = np.where(codes[row] != 0, np.nan, values[row])
             for band, alpha in zip(bands, (0.3, 0.15), strict=True):
                 ax.fill_betweenx(height, sure - band[row], sure + band[row], color=colour, alpha=alpha, lw=0)
             ax.plot(sure, height, color=colour, lw=1.1, label=_moment(product, row))
-            if name in ("backscatter", "extinction"):
+            if name in DOTTED:
                 ax.plot(values[row], height, color=colour, lw=0.8, ls=":")
+        if reasons := listed(codes[:, height < top], MOST_REASONS - 1):
+            _note(ax, f"{'Dotted' if name in DOTTED else 'Left out'}: " + ",\n".join(reasons))
         ax.axvline(0, color="0.4", lw=0.6)
         ax.set(xlabel=text.replace(" (", "\n("), xlim=np.multiply(profile_limits(product, name), factor))
         ax.grid(alpha=0.25)
-    axes[0].set(ylabel=ALTITUDE, ylim=(_height_edges(product)[0], top_of(product) / 1e3))
+    axes[0].set(ylabel=ALTITUDE, ylim=(_height_edges(product)[0], top))
     axes[0].legend(fontsize="small", loc="upper right")
     return _figure_of(axes[0])
 
@@ -234,7 +247,7 @@ def budget(product: xr.Dataset, variable: str = "backscatter", *, ax: Axes | Non
     ['lidar ratio', ..., 'systematic', 'random']
     """
     name = _variable(product, f"{variable}_systematic_terms")
-    slot = _few(product).isel(time=0)
+    slot = judged_once(_few(product)).isel(time=0)
     ax = ax or Figure((3.6, 4.6), layout="constrained").subplots()
     (text, factor), height = label(slot[variable]), slot["altitude"].values / 1e3
     hidden = np.where(doubtful(slot, variable), np.nan, factor)
@@ -275,7 +288,7 @@ def _variable(product: xr.Dataset, name: str | None) -> str:
 
 def _needed(product: xr.Dataset, name: str) -> xr.Dataset:
     large = [key for key, variable in product.data_vars.items() if variable.ndim > 1 and variable.dtype.kind == "f"]
-    return product.drop_vars([key for key in large if key not in (name, f"{name}_uncertainty")])
+    return product.drop_vars([key for key in large if key not in (name, f"{name}_uncertainty", LEADERS.get(name))])
 
 
 def _few(product: xr.Dataset) -> xr.Dataset:
@@ -317,6 +330,10 @@ def _mark(ax: Axes, group: xr.Dataset | None, styles: dict[str, tuple[str | None
             heights, time = xr.broadcast(group[name], group["time"])
             size = 7 if marker == "_" else 3.5
             ax.plot(time.values.ravel(), heights.values.ravel() / 1e3, marker, color=colour, ms=size, ls="", label=text)
+
+
+def _note(ax: Axes, text: str) -> None:
+    ax.annotate(text, (0, 1), (0, 3), xycoords="axes fraction", textcoords="offset points", size="x-small", color="0.3")
 
 
 def _log_ticks(axis: Axis, span: float) -> None:

@@ -6,7 +6,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from ..variables.flags import NOT_AEROSOL, UNUSABLE, Cloud, Quality, Status
+from ..analysis.verdicts import LEADERS
+from ..kernels.compiled import Integers
+from ..quality.limits import BACKSCATTER_BOUND, EXTINCTION_BOUND
+from ..quality.rule import usable
+from ..variables.flags import Cloud, Status
+from ..variables.verdicts import EVIDENCE, Verdict, verdict_of
 from .style import axis_unit
 
 # Ratios have a range that physics gives them.
@@ -20,6 +25,10 @@ FIXED_LIMITS = {
 LOGARITHMIC = ("signal", "attenuated_backscatter")
 PROFILE_VARIABLES = ("backscatter", "extinction", "attenuated_backscatter", *FIXED_LIMITS)
 SIGNIFICANT = 3
+# The top of a scale that no usable aerosol sets. Tuned: by judgement, to a light haze.
+CLEAN_TOPS = {"backscatter": 4 * BACKSCATTER_BOUND, "extinction": 2 * EXTINCTION_BOUND}
+# Beside the verdicts: a usable ratio that is too noisy to be read, and a flagged cell of a variable without a verdict.
+NOISY, FLAGGED = -1, -2
 
 
 def label(array: xr.DataArray) -> tuple[str, float]:
@@ -31,19 +40,36 @@ def label(array: xr.DataArray) -> tuple[str, float]:
     return (f"{words} ({unit})" if unit not in ("", "1") else words), factor
 
 
-def flags_of(dataset: xr.Dataset, name: str) -> NDArray[Any]:
-    own = "backscatter_quality_flag" if name.startswith("backscatter") else ""
-    key = next((key for key in (own, "quality_flag") if key in dataset), None)
-    return np.zeros(dataset[name].shape, int) if key is None else dataset[key].transpose(*dataset[name].dims).values
+def doubts(dataset: xr.Dataset, name: str) -> Integers:
+    """Why each value is not drawn as good: its verdict, `NOISY` or `FLAGGED`. 0 for a good or a missing one.
+
+    The Dataset has its verdicts. A signal has none, and is drawn whole.
+    """
+    values, leader = dataset.variables[name], LEADERS.get(name, name)
+    if name.startswith("signal"):
+        return np.zeros(values.shape, np.int8)
+    leader = leader if leader in dataset else name
+    reason = dataset.variables.get(verdict_of(leader), xr.Variable((), FLAGGED))
+    codes = xr.where(usable(dataset, leader) | values.isnull(), 0, reason).transpose(*values.dims).values
+    if name in FIXED_LIMITS and f"{name}_uncertainty" in dataset:
+        noisy = dataset[f"{name}_uncertainty"].values > np.ptp(FIXED_LIMITS[name]) / 6
+        codes = np.where(noisy & (codes == Verdict.USABLE), NOISY, codes)
+    return np.asarray(codes, np.int8)
 
 
 def doubtful(dataset: xr.Dataset, name: str) -> NDArray[np.bool_]:
-    """The cells that statistics would skip for their quality, and ratios that are mostly noise."""
-    bits = UNUSABLE | Quality.FEW_PARTICLES if name == "particle_depolarization" else UNUSABLE
-    doubt = (flags_of(dataset, name) & bits) != 0
-    if name in FIXED_LIMITS and f"{name}_uncertainty" in dataset:
-        doubt |= dataset[f"{name}_uncertainty"].values > np.ptp(FIXED_LIMITS[name]) / 6
-    return np.asarray(doubt)
+    return np.asarray(doubts(dataset, name) != Verdict.USABLE)
+
+
+def usable_marks(group: xr.Dataset) -> xr.Dataset:
+    """Clouds or layers with their verdicts, without the heights that evidence speaks against."""
+    if "boundary_layer_top" in group:
+        top = group.variables["boundary_layer_top"]
+        group = group.assign(boundary_layer_top=top.where(usable(group, "boundary_layer_top")))
+    if "layer_base" in group and "layer" in getattr(group.get("backscatter_verdict"), "dims", ()):
+        sound = ~group["backscatter_verdict"].isin(EVIDENCE)
+        group = group.assign({name: group[name].where(sound) for name in ("layer_base", "layer_top")})
+    return group
 
 
 def uncertainties(dataset: xr.Dataset, name: str) -> tuple[NDArray[Any], NDArray[Any]]:
@@ -56,35 +82,28 @@ def uncertainties(dataset: xr.Dataset, name: str) -> tuple[NDArray[Any], NDArray
 
 
 def limits(dataset: xr.Dataset, name: str) -> tuple[float, float]:
-    """The limits of a scale, in SI units. Only cells well above their uncertainty, and outside clouds, set the top."""
+    """The limits of a scale, in SI units. Only usable cells well above their uncertainty set the top."""
     if name in FIXED_LIMITS:
         return FIXED_LIMITS[name]
-    values = dataset[name].values
+    values = np.where(doubtful(dataset, name), np.nan, dataset[name].values)
     if name in LOGARITHMIC:
         # The lowest kilometres hold the strongest aerosol.
         positive = np.atleast_2d(values)[:, : max(8, values.shape[-1] // 4)]
         positive = positive[positive > 0]
         typical = float(np.percentile(positive, 80)) if positive.size else 1.0
         return typical / 20, typical * 2
-    counted = _significant(dataset, name)
-    if "cloud_flag" in dataset and (aerosol := counted & (dataset["cloud_flag"].values & NOT_AEROSOL == 0)).any():
-        counted = aerosol
-    counted = counted if counted.any() else np.isfinite(values) & (values > 0)
-    return 0.0, float(np.percentile(values[counted], 98)) * 1.15 if counted.any() else 1.0
+    if (counted := _significant(dataset, name)).any():
+        return 0.0, float(np.percentile(values[counted], 98)) * 1.15
+    noise = float(np.percentile(values[values > 0], 98)) * 1.15 if (values > 0).any() else 0.0
+    return 0.0, max(noise, CLEAN_TOPS.get(name, 0.0)) or 1.0
 
 
 def profile_limits(dataset: xr.Dataset, name: str) -> tuple[float, float]:
-    """The limits of a profile's axis, with room for noise around zero and for a significantly negative layer."""
+    """The limits of a profile's axis, with room for noise around zero."""
     low, high = limits(dataset, name)
     if name in FIXED_LIMITS:
         return low, high
-    values = dataset[name].values
-    negative = values[
-        (flags_of(dataset, name) & (Quality.INSTRUMENTAL | Quality.INCOMPLETE_OVERLAP) == Quality.INSTRUMENTAL)
-        & (values < 0)
-    ]
-    low = min(-0.15 * high, 1.2 * float(np.percentile(negative, 5)) if negative.size else 0)
-    return low, max(1.15 * high, -low)
+    return -0.15 * high, 1.15 * high
 
 
 def sky_steps(dataset: xr.Dataset) -> slice:

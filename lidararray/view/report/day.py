@@ -1,7 +1,7 @@
 """One day's page, drawn by a worker."""
 
 from dataclasses import dataclass
-from itertools import accumulate, groupby
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ...analysis.verdicts import judged_once, meaning, words
 from ...archive.folder import Folder
 from ...archive.products import StoredGroup
 from ...archive.raw import day_name
@@ -16,7 +17,9 @@ from ...pipeline.day import Day
 from ...pipeline.job import Job
 from ...products.signal_groups import SIGNAL_PREFIX
 from ...variables.flags import Status
+from ...variables.verdicts import JUDGED
 from .. import plots
+from ..reasons import by_reason, heights
 from .pages import inline, png, render
 
 PROFILES_SHOWN = 4
@@ -38,7 +41,7 @@ class DayPage:
 
 def draw_day(page: DayPage) -> None:
     day = page.job.day
-    groups = {name: group.read([day]) for name, group in page.groups.items()}
+    groups = {name: judged_once(group.read([day])) for name, group in page.groups.items()}
     slots = next(group.layout for group in page.groups.values() if group.layout.minutes * 60 == page.job.slot_seconds)
     signals = {
         name.removeprefix(SIGNAL_PREFIX): slots.dataset([day], made.result.stored(), {})
@@ -55,6 +58,7 @@ def draw_day(page: DayPage) -> None:
             "attrs": product.attrs,
             "good": int((product["status"] == Status.GOOD).sum()),
             "reasons": _reasons(product),
+            "refused": _refused(product),
             "picture": _picture(_product(product, signals.get(page.elastic.get(name, "")))),
         }
         for name, product in groups.items()
@@ -92,10 +96,10 @@ def _product(product: xr.Dataset, signal: xr.Dataset | None) -> Figure | None:
     curtains = [names[0], *[name for name in ("particle_depolarization", "volume_depolarization") if name in names][:1]]
     budgets = [name for name in ("backscatter", "extinction") if f"{name}_systematic_terms" in product]
     fit = signal is not None and "reference_bottom" in product
-    heights = [2.7] * len(curtains) + [4.0]
+    inches = [2.7] * len(curtains) + [4.0]
     if budgets or fit:
-        heights.append(3.9)
-    figure, rows = Figure((WIDTH, sum(heights))), zip(accumulate([0.0, *heights]), heights, strict=False)
+        inches.append(3.9)
+    figure, rows = Figure((WIDTH, sum(inches))), zip(accumulate([0.0, *inches]), inches, strict=False)
     for name in curtains:
         (ax,) = _row(figure, *next(rows))
         plots.curtain(product, name, ax=ax, cax=_bar(ax))
@@ -130,12 +134,32 @@ def _bar(ax: Axes) -> Axes:
 
 def _reasons(product: xr.Dataset) -> dict[str, list[str]]:
     """For each reason, the spans of time to which it applies."""
-    found: dict[str, list[str]] = {}
-    bounds = [[str(edge)[11:16] for edge in pair] for pair in product["time_bounds"].values]
-    for code, run in groupby(zip(product["status"].values.tolist(), bounds, strict=True), key=lambda pair: pair[0]):
-        spans = [span for _, span in run]
-        if code not in (Status.GOOD, Status.NO_MEASUREMENT):
-            found.setdefault(Status(code).name.lower(), []).append(
-                f"{spans[0][0]}–{spans[-1][1].replace('00:00', '24:00')}"
-            )
-    return found
+    status = product["status"].values
+    codes = [code for code in dict.fromkeys(status.tolist()) if code not in (Status.GOOD, Status.NO_MEASUREMENT)]
+    return {Status(code).name.lower(): _spans(product, status == code) for code in codes}
+
+
+def _refused(product: xr.Dataset) -> list[dict[str, Any]]:
+    """For each verdict, the quantities, times and heights that it refuses."""
+    rows = []
+    for verdict, refused in by_reason(product, JUDGED).items():
+        slots = np.any([one.any(set(one.dims) - {"time"}).values for one in refused.values()], axis=0)
+        cells = [one.any("time").values for one in refused.values() if "altitude" in one.dims]
+        rows.append(
+            {
+                "verdict": words(verdict),
+                "quantities": [name.replace("_", " ") for name in refused],
+                "spans": _spans(product, slots),
+                "heights": heights(product["altitude"].values, np.any(cells, axis=0)) if cells else "",
+                "meaning": meaning(verdict),
+            }
+        )
+    return rows
+
+
+def _spans(product: xr.Dataset, slots: np.ndarray) -> list[str]:
+    """Each run of these slots, as "01:00–02:30"."""
+    bounds = product["time_bounds"].values
+    runs = np.flatnonzero(np.diff(slots, prepend=False, append=False)).reshape(-1, 2)
+    clock = [(str(bounds[first, 0])[11:16], str(bounds[stop - 1, 1])[11:16]) for first, stop in runs]
+    return [f"{start}–{end.replace('00:00', '24:00')}" for start, end in clock]

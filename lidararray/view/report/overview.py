@@ -7,11 +7,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.dates import date2num
 from matplotlib.figure import Figure
 
 from ...archive.products import StoredGroup
 from ...archive.raw import day_name
+from ...quality.screening import screen
 from ...variables.flags import Status
+from ..reasons import without_usable
+from ..stored import read_judged
 from ..style import COLOURS, MANY_POINTS, time_axis
 from .day import WIDTH
 
@@ -19,8 +23,12 @@ SERIES = ("status", "optical_depth", "photometer_optical_depth", "lidar_constant
 
 
 def slot_series(products: Mapping[str, StoredGroup], days: Sequence[int]) -> dict[str, xr.Dataset]:
-    """The values of each measured slot, for the products that have a column."""
-    found = {name: group.read(days, SERIES) for name, group in products.items() if "optical_depth" in group.variables}
+    """The usable values of each measured slot, for the products that have a column."""
+    found = {
+        name: screen(read_judged(group, days, SERIES))
+        for name, group in products.items()
+        if "optical_depth" in group.variables
+    }
     return {name: one.isel(time=one["status"].values != Status.NO_MEASUREMENT) for name, one in found.items()}
 
 
@@ -45,18 +53,22 @@ def optical_depth(series: Mapping[str, xr.Dataset]) -> Figure | None:
     """A panel for each wavelength, with the photometer's value at that wavelength."""
     panels: dict[float, dict[str, xr.Dataset]] = {}
     for name, one in series.items():
-        if one["optical_depth"].notnull().any():
+        if (one["status"] == Status.GOOD).any():
             panels.setdefault(one.attrs.get("wavelength", 0), {})[name] = one
     if not panels:
         return None
-    figure = Figure((WIDTH, 0.6 + 2.1 * len(panels)), layout="constrained")
+    figure = Figure((WIDTH, 0.6 + 2.3 * len(panels)), layout="constrained")
     axes = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
     for ax, (wavelength, products) in zip(axes, sorted(panels.items()), strict=True):
         for (name, one), colour in zip(products.items(), COLOURS, strict=False):
             _dots(ax, one["optical_depth"], name, colour)
         for one in [one for one in products.values() if "photometer_optical_depth" in one][:1]:
             _dots(ax, one["photometer_optical_depth"], "sun photometer", "black", marker="x")
-        largest = max(np.nanpercentile(one["optical_depth"], 99) for one in products.values())
+        depths = [one["optical_depth"].dropna("time") for one in products.values()]
+        largest = max((float(np.percentile(depth, 99)) for depth in depths if depth.size), default=0.0)
+        if not largest:
+            largest = ax.dataLim.ymax if ax.lines else 0.0
+        _reasons(ax, products, "optical_depth")
         ax.set(ylabel=f"Optical depth\nat {wavelength:.0f} nm", ylim=(0, max(1.5 * largest, 0.05)))
     return _finished(figure)
 
@@ -80,6 +92,7 @@ def health(series: Mapping[str, xr.Dataset]) -> Figure | None:
             _dots(reference, one["reference_bottom"] / 1e3, None, colour)
         if "shots" in one:
             _dots(shots, one["shots"].where(one["shots"] > 0), None, colour)
+    _reasons(constant, {f"{wavelength:.0f} nm": one for wavelength, one in sorted(first.items())}, "lidar_constant")
     constant.set(ylabel="Lidar constant\nover its median", ylim=(0, min(3, max(1.5, constant.get_ylim()[1]))))
     reference.set(ylabel="Clean air from\n(km a.s.l.)", ylim=(0, 1.1 * reference.get_ylim()[1]))
     shots.set(ylabel="Shots averaged\nin a slot", ylim=(0, 1.1 * shots.get_ylim()[1]))
@@ -90,6 +103,16 @@ def _dots(ax: Axes, values: xr.DataArray, text: str | None, colour: str, marker:
     if values.notnull().any():
         size = 2 if values.size > MANY_POINTS else 6
         ax.plot(values["time"].values, values.values, marker, ls="", ms=size, color=colour, label=text)
+
+
+def _reasons(ax: Axes, series: Mapping[str, xr.Dataset], name: str) -> None:
+    """Say above a panel why dots are missing. Its time axis spans the slots even if all are."""
+    lines = [f"{label}: {text}" for label, one in series.items() if (text := without_usable(one, name))]
+    ax.set_title("\n".join(lines), loc="left", size="small", color="0.3", parse_math=False)
+    times = np.concatenate([one["time"].values[[0, -1]] for one in series.values()])
+    ax.xaxis.update_units(times)
+    ax.update_datalim(np.c_[date2num(times), np.zeros(times.size)], updatey=False)
+    ax.autoscale_view(scaley=False)
 
 
 def _finished(figure: Figure) -> Figure:

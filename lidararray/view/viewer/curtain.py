@@ -1,21 +1,26 @@
 """The zoomable time–height picture, with clouds and layers on it."""
 
+import json
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from bokeh.events import RangesUpdate, Tap
-from bokeh.models import ColumnDataSource, HoverTool, LinearColorMapper, LogColorMapper
+from bokeh.models import ColumnDataSource, CustomJSHover, HoverTool, LinearColorMapper, LogColorMapper
 from bokeh.models.annotations.geometry import BoxAnnotation
 from bokeh.models.annotations.legends import ColorBar, Legend
 from bokeh.palettes import Viridis256
 
-from ..scales import LOGARITHMIC, doubtful, label, limits, sky_steps, top_of
+from ...analysis.verdicts import meaning
+from ...variables.verdicts import Verdict
+from ..reasons import OTHER_REASONS, listed
+from ..scales import LOGARITHMIC, doubts, label, limits, sky_steps, top_of
 from .figures import VERMILION, log_scale, log_ticks, milliseconds, plain_figure
 
 Zoom = tuple[float, float, float, float]
 IMAGE = ("image", "grey", "x", "y", "dw", "dh")
+MOST_REASONS = 3
 MARKS = {
     "cloud base": (("cloud_base",), "triangle", VERMILION, 7),
     "cloud top": (("cloud_top",), "inverted_triangle", VERMILION, 7),
@@ -43,8 +48,13 @@ class Curtain:
         grey = LinearColorMapper(palette=["#d1d1d1"], low=0, high=1, nan_color=(0, 0, 0, 0))
         plot.image("grey", "x", "y", "dw", "dh", source=self._source, color_mapper=grey)
         tips = [("time", "$x{%F %H:%M}"), ("altitude", "$y{0.00} km"), ("value", "@image")]
+        # The grey image holds each cell's reason as its value.
+        reasons = {str(verdict.value): meaning(verdict) for verdict in Verdict}
+        reasons |= {str(code): text.capitalize() for code, text in OTHER_REASONS.items()}
+        why = CustomJSHover(code=f"return {json.dumps(reasons)}[value] ?? '–'")
+        tips.append(("why grey", "@grey{reason}"))
         images = [image for image, _, _ in self._images.values()]
-        plot.add_tools(HoverTool(renderers=images, tooltips=tips, formatters={"$x": "datetime"}))
+        plot.add_tools(HoverTool(renderers=images, tooltips=tips, formatters={"$x": "datetime", "@grey": why}))
         self._marks = {text: ColumnDataSource({"x": [], "y": []}) for text in MARKS}
         items: list[Any] = []
         for text, (_, marker, colour, size) in MARKS.items():
@@ -70,12 +80,13 @@ class Curtain:
         logarithmic = name in LOGARITHMIC
         low, high = (limit * factor for limit in limits(data, name))
         values = data[name].values.T * factor
-        doubt = np.zeros(values.shape, bool) if logarithmic else doubtful(data, name).T & np.isfinite(values)
+        codes = doubts(data, name).T
+        doubt = codes != Verdict.USABLE
         bounds, altitude = milliseconds(data["time_bounds"].values), data["altitude"].values / 1e3
         step = altitude[1] - altitude[0]
         shown = np.where(doubt, np.nan, np.maximum(values, low / 2) if logarithmic else values).astype(np.float32)
         place = (bounds[0, 0], altitude[0] - step / 2, bounds[-1, 1] - bounds[0, 0], len(altitude) * step)
-        columns = (shown, np.where(doubt, 0.5, np.nan).astype(np.float32), *place)
+        columns = (shown, np.where(doubt, codes, np.nan).astype(np.float32), *place)
         self._source.data = {key: [column] for key, column in zip(IMAGE, columns, strict=True)}
         for kind, (image, colours, bar) in self._images.items():
             image.visible = bar.visible = kind == logarithmic
@@ -87,7 +98,8 @@ class Curtain:
         about = text.partition(" (")[0] + (
             f" at {data.attrs['wavelength']:.0f} nm" if "wavelength" in data.attrs else ""
         )
-        self.plot.xaxis.axis_label = f"{about}, over time (UTC)" + (". Grey: flagged, or noise" if doubt.any() else "")
+        reasons = ", ".join(listed(codes, MOST_REASONS))
+        self.plot.xaxis.axis_label = f"{about}, over time (UTC)" + (f". Grey: {reasons}" if reasons else "")
         highest = top_of(data) / 1e3
         for item, (mark, (names, *_)) in zip(self._legend.items, MARKS.items(), strict=True):
             times, heights = _points(features, names)

@@ -11,7 +11,11 @@ import xarray as xr
 from bokeh.events import Tap
 from bokeh.models import BasicTickFormatter
 
+from ...quality.screening import screen
+from ..reasons import without_usable
+from ..stored import read_judged
 from .figures import BLUE, VERMILION, plain_look
+from .text import warning
 from .workspace import Workspace
 
 AXES = {"optical_depth": "Optical depth", "lidar_constant": "Lidar constant"}
@@ -27,11 +31,11 @@ class History:
         self.panel = pn.Column(sizing_mode="stretch_width")
 
     def show(self, workspace: Workspace, product: str, days: list[int], compared: Mapping[str, str | None]) -> None:
-        own = workspace.product(product).read(days, (*AXES, PHOTOMETER))
+        own = screen(read_judged(workspace.product(product), days, (*AXES, PHOTOMETER)))
         series = [(product, own, BLUE)]
         for label, variant in compared.items():
             if group := workspace.group(product, variant):
-                series.append((f"variant {label}", group.read(days, AXES), VERMILION))
+                series.append((f"variant {label}", screen(read_judged(group, days, AXES)), VERMILION))
         dots = {
             name: [(label, one[name], colour, "circle") for label, one, colour in series if name in one]
             for name in AXES
@@ -39,8 +43,9 @@ class History:
         if PHOTOMETER in own:
             dots["optical_depth"].append(("sun photometer", own[PHOTOMETER], "black", "x"))
         signal = getattr(workspace.plan.station.base.products.get(product), "elastic", None)
-        fitted = workspace.read(f"lidar_constant_{signal}", days, ["lidar_constant"])
-        if fitted is not None and "lidar_constant" in fitted:
+        constants = workspace.group(f"lidar_constant_{signal}", workspace.contents.variant)
+        if constants is not None and "lidar_constant" in constants.variables:
+            fitted = screen(read_judged(constants, days, ["lidar_constant"]))
             dots["lidar_constant"].append(("fitted", fitted["lidar_constant"], "black", "dash"))
         known = {name: [one for one in found if np.isfinite(one[1].values).any()] for name, found in dots.items()}
         plots = [self._plot(name, found) for name, found in known.items() if found]
@@ -48,6 +53,8 @@ class History:
             plot.x_range = plots[0].x_range
         lacking = " and no ".join(AXES[name].lower() for name, found in known.items() if not found)
         notes = [pn.pane.HTML(f"{product} has no {lacking} in this year.")] if lacking else []
+        reasons = [(label, without_usable(one, name)) for label, one, _ in series for name in AXES]
+        notes += [pn.pane.HTML(warning(f"{label}: {text}.")) for label, text in reasons if text]
         self.panel.objects = [pn.pane.Bokeh(plot, sizing_mode="stretch_width") for plot in plots] + notes
 
     def _plot(self, name: str, dots: list[Dots]) -> Any:

@@ -7,14 +7,16 @@ import numpy as np
 import panel as pn
 import xarray as xr
 
+from ...analysis.verdicts import judged_once
 from ...archive.raw import DAY_S
 from ...errors import LidarArrayError
 from ...products.signal_groups import SIGNAL_PREFIX
 from ...station.file import seconds
 from ...variables.flags import Quality
+from ..stored import read_judged
 from .controls import Controls
 from .slot import INTENSIVE, SlotPanels, heights_of
-from .text import facts, warning
+from .text import facts, refused, warning
 from .workspace import Span, Workspace
 
 CHANNELS = "analog / counting"
@@ -38,7 +40,8 @@ class SlotView:
         self._time, settings = time, workspace.plan.station.at(time)
         if self._day != (workspace.contents, product, day):
             group = workspace.product(product)
-            self._stored = group.read([day], [name for name, dims in group.variables.items() if "source" not in dims])
+            names = [name for name, dims in group.variables.items() if "source" not in dims]
+            self._stored = read_judged(group, [day], names)
             if "altitude" not in self._stored.dims:
                 self._stored = self._stored.assign_coords(altitude=settings.altitudes)
             self._day, self._due = (workspace.contents, product, day), workspace.is_due(day, product)
@@ -47,13 +50,13 @@ class SlotView:
         slot, other, notes = _at(self._stored, time), None, []
         for label, variant in compared.items():
             theirs = workspace.group(product, variant)
-            other = theirs and _at(theirs.read([day]), time)
+            other = theirs and _at(judged_once(theirs.read([day])), time)
             notes.append(f"Red: variant {label}." if theirs else f"Variant {label} has no {product}.")
         changes = dict(self.controls.changes)
         # A variant is due as soon as the station file changes, but is still compared as it was stored.
         if changes or (self._due and not compared):
             try:
-                preview = _at(workspace.preview(product, time, span, changes), time)
+                preview = _at(judged_once(workspace.preview(product, time, span, changes)), time)
                 if not compared:
                     other = slot
                 slot = preview
@@ -71,7 +74,7 @@ class SlotView:
         of_signals = {path: value for path, value in changes.items() if path[0] != "products"}
         self._show_signals(product, slot, span, of_signals)
         self._show_windows(slot)
-        self.facts.object = f"{facts(slot)}<br>{' '.join(notes)}"
+        self.facts.object = "<br>".join([facts(slot), *refused(slot), " ".join(notes)])
 
     def _signal(self, name: str | None, span: Span, changes: Any) -> xr.Dataset | None:
         workspace = self._workspace

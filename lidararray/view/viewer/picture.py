@@ -5,12 +5,16 @@ from collections.abc import Collection
 import numpy as np
 import xarray as xr
 
-from ..scales import PROFILE_VARIABLES
+from ..scales import PROFILE_VARIABLES, usable_marks
+from ..stored import read_judged
 from .workspace import Workspace
 
 SIGNAL = "signal "
-FLAGS = ("status", "quality_flag", "backscatter_quality_flag", "cloud_flag", "cloud_mask", "reference_bottom")
-FEATURES = {"clouds": ("cloud_base", "cloud_top"), "layers": ("layer_base", "layer_top", "boundary_layer_top")}
+FLAGS = ("status", "quality_flag", "cloud_flag", "cloud_mask", "reference_bottom")
+FEATURES = {
+    "clouds": ("cloud_base", "cloud_top"),
+    "layers": ("layer_base", "layer_top", "boundary_layer_top", "backscatter"),
+}
 
 
 def picture_variables(workspace: Workspace, picture: str) -> list[str]:
@@ -28,7 +32,7 @@ def picture_data(workspace: Workspace, picture: str, variable: str, days: list[i
     if picture.startswith(SIGNAL):
         data = workspace.signal(days[0], picture.removeprefix(SIGNAL))
     else:
-        data = workspace.product(picture).read(days, (variable, f"{variable}_uncertainty", *FLAGS))
+        data = read_judged(workspace.product(picture), days, (variable, f"{variable}_uncertainty", *FLAGS))
     if variable in data:
         return data
     altitude = workspace.plan.station.base.altitudes
@@ -37,4 +41,5 @@ def picture_data(workspace: Workspace, picture: str, variable: str, days: list[i
 
 
 def features(workspace: Workspace, days: list[int]) -> list[xr.Dataset]:
-    return [found for group, names in FEATURES.items() if (found := workspace.read(group, days, names)) is not None]
+    groups = ((workspace.group(name, workspace.contents.variant), names) for name, names in FEATURES.items())
+    return [usable_marks(read_judged(group, days, names)) for group, names in groups if group is not None]

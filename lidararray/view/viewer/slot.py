@@ -84,9 +84,9 @@ class ProfileLines:
         bands = {"low": sure - random, "high": sure + random, "far_low": sure - both, "far_high": sure + both}
         low, high = profile_limits(slot, name)
         if other is not None and name in other and "altitude" in other[name].dims:
-            if np.isfinite(other[name].values).any():
+            if (np.isfinite(other[name].values) & ~doubtful(other, name)).any():
                 theirs = profile_limits(other, name)
-                low, high = (min(low, theirs[0]), max(high, theirs[1])) if np.isfinite(values).any() else theirs
+                low, high = (min(low, theirs[0]), max(high, theirs[1])) if np.isfinite(sure).any() else theirs
             compared = np.where(doubtful(other, name), np.nan, other[name].values * factor)
             bands["other"] = np.interp(altitude, other["altitude"].values, compared, np.nan, np.nan)
         low, high = limits or (low * factor, high * factor)
