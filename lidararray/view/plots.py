@@ -264,6 +264,9 @@ def budget(product: xr.Dataset, variable: str = "backscatter", *, ax: Axes | Non
     ax.set(xlim=(0, reach or 1), ylim=(_height_edges(slot)[0], top_of(slot) / 1e3), ylabel=ALTITUDE)
     ax.set_xlabel(f"Uncertainty of {text[0].lower()}{text[1:]}")
     ax.set_title(f"Uncertainty budget, {_moment(slot.expand_dims('time'), 0)}", fontsize="medium")
+    if np.isnan(hidden[np.isfinite(slot[variable].values)]).all():
+        reasons = ",\n".join(listed(doubts(slot, variable), MOST_REASONS))
+        ax.text(0.5, 0.8, f"Nothing is usable\n{reasons}", ha="center", color="0.3", transform=ax.transAxes)
     ax.legend(fontsize="x-small", loc="center right")
     ax.grid(alpha=0.25)
     return _figure_of(ax)

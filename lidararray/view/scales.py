@@ -25,8 +25,9 @@ FIXED_LIMITS = {
 LOGARITHMIC = ("signal", "attenuated_backscatter")
 PROFILE_VARIABLES = ("backscatter", "extinction", "attenuated_backscatter", *FIXED_LIMITS)
 SIGNIFICANT = 3
-# The top of a scale that no usable aerosol sets. Tuned: by judgement, to a light haze.
-CLEAN_TOPS = {"backscatter": 4 * BACKSCATTER_BOUND, "extinction": 2 * EXTINCTION_BOUND}
+# A scale reaches at least this far, or it would magnify noise where only clean air is usable.
+# Derived: EARLINET's bounds, below which an error never matters.
+LEAST_TOPS = {"backscatter": BACKSCATTER_BOUND, "extinction": EXTINCTION_BOUND}
 # Beside the verdicts: a usable ratio that is too noisy to be read, and a flagged cell of a variable without a verdict.
 NOISY, FLAGGED = -1, -2
 
@@ -92,10 +93,10 @@ def limits(dataset: xr.Dataset, name: str) -> tuple[float, float]:
         positive = positive[positive > 0]
         typical = float(np.percentile(positive, 80)) if positive.size else 1.0
         return typical / 20, typical * 2
-    if (counted := _significant(dataset, name)).any():
-        return 0.0, float(np.percentile(values[counted], 98)) * 1.15
-    noise = float(np.percentile(values[values > 0], 98)) * 1.15 if (values > 0).any() else 0.0
-    return 0.0, max(noise, CLEAN_TOPS.get(name, 0.0)) or 1.0
+    counted = _significant(dataset, name)
+    counted = counted if counted.any() else values > 0
+    top = float(np.percentile(values[counted], 98)) * 1.15 if counted.any() else 0.0
+    return 0.0, max(top, LEAST_TOPS.get(name, 0.0)) or 1.0
 
 
 def profile_limits(dataset: xr.Dataset, name: str) -> tuple[float, float]:

@@ -16,6 +16,7 @@ from ...archive.raw import day_name
 from ...pipeline.day import Day
 from ...pipeline.job import Job
 from ...products.signal_groups import SIGNAL_PREFIX
+from ...quality.rule import usable
 from ...variables.flags import Status
 from ...variables.verdicts import JUDGED
 from .. import plots
@@ -105,9 +106,12 @@ def _product(product: xr.Dataset, signal: xr.Dataset | None) -> Figure | None:
         plots.curtain(product, name, ax=ax, cax=_bar(ax))
     plots.profiles(product.isel(time=chosen), names, axes=_row(figure, *next(rows), len(names), sharey=True))
     if budgets or fit:
-        slot, checks = product.isel(time=chosen[0]), _row(figure, *next(rows), len(budgets) + fit)
+        # A budget is drawn only where the values are usable.
+        has_usable = usable(product, names[0]).any("altitude").values[chosen]
+        index = chosen[has_usable.argmax()]
+        slot, checks = product.isel(time=index), _row(figure, *next(rows), len(budgets) + fit)
         if signal is not None and fit:
-            plots.rayleigh_fit(signal.isel(time=chosen[0]), slot, ax=checks.pop(0))
+            plots.rayleigh_fit(signal.isel(time=index), slot, ax=checks.pop(0))
         for ax, name in zip(checks, budgets, strict=True):
             plots.budget(slot, name, ax=ax)
     return figure
