@@ -34,9 +34,9 @@ def command(
         out=out,
     )
     typer.echo(climatology_table(tree))
-    for name, variable in tree.data_vars.items():
-        if f"{name}_count" in tree and "comment" in variable.attrs:
-            typer.echo(variable.attrs["comment"], err=True)
+    for name, statistics in tree.data_vars.items():
+        if f"{name}_count" in tree and "comment" in statistics.attrs:
+            typer.echo(statistics.attrs["comment"], err=True)
     for problem in tree.attrs["problems"]:
         typer.echo(f"Skipped {problem}", err=True)
     raise typer.Exit(1 if tree.attrs["problems"] else 0)

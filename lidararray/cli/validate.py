@@ -56,9 +56,9 @@ def command(
         print_json(score_summary(scores))
     else:
         typer.echo(score_table(scores, split=split))
-    for variable in scores.children.values():
-        if "comment" in variable["layers"].attrs:
-            typer.echo(variable["layers"].attrs["comment"], err=True)
+    for node in scores.children.values():
+        if "comment" in node["layers"].attrs:
+            typer.echo(node["layers"].attrs["comment"], err=True)
     for problem in scores.attrs["problems"]:
         typer.echo(f"Skipped {problem}", err=True)
     raise typer.Exit(1 if scores.attrs["problems"] else 0)

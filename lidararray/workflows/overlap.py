@@ -8,7 +8,6 @@ import numpy as np
 import tomlkit
 import xarray as xr
 
-from ..analysis.verdicts import ADVICE
 from ..archive.folder import Location
 from ..atmosphere import Sources, molecular
 from ..errors import InputError, choices
@@ -34,7 +33,7 @@ MAX_OVERLAP = 1.3
 KNEE_OVERLAP, MAX_KNEE_UNCERTAINTY = 0.8, 0.15
 # The table has this many rows for each cell of the product. Tuned: by judgement.
 POINTS_A_CELL = 4
-# The faults that no overlap function cures. All other verdicts are passed over, since the overlap may be their cause.
+# Slots without these faults in their reference window are preferred. No other verdict counts here.
 OTHER_FAULTS = (Verdict.DISTORTED_SIGNAL, Verdict.CHANNELS_DISAGREE)
 COLUMNS = ("overlap", "overlap_uncertainty", "overlap_systematic_uncertainty")
 
@@ -52,10 +51,10 @@ def derive_overlap(
 ) -> xr.Dataset:
     """Derive the overlap function of a Raman product's signals (Wandinger and Ansmann 2002).
 
-    It is the weighted mean over the cleanest slots that have no cloud under their reference window, and sound signals
-    in it. Cells that are not usable for their overlap serve all the same. The mean is smoothed, and set to 1 from the
-    range at which it does not differ significantly from 1. An overlap function that the station file already names is
-    not applied, so the result replaces it.
+    It is the weighted mean over the cleanest slots that have no cloud under their reference window. Slots with a
+    distorted signal there serve only if there are no others; cells that are refused for their overlap always serve. The
+    mean is smoothed, and set to 1 from the range at which it does not differ significantly from 1. An overlap function
+    that the station file already names is not applied, so the result replaces it.
 
     Parameters
     ----------
@@ -128,11 +127,9 @@ def _cleanest(stored: xr.Dataset, name: str, start: Any, end: Any, reference: tu
     slots = slots.isel(time=~slots["cloudy"].values)
     if not slots.sizes["time"]:
         raise InputError(f"{name}: every slot has cloud under the reference window's top. Give another span or window.")
-    # A fault in the product's own window is stored for the whole profile, so it does not condemn another window.
-    if not (reference and slots["faulty"].all()):
+    # A wrong overlap can itself look like a distortion, so no verdict may take the last slots.
+    if not slots["faulty"].all():
         slots = slots.isel(time=~slots["faulty"].values)
-    if not slots.sizes["time"]:
-        raise InputError(f"{name}: in every slot a signal is distorted in the reference window. {ADVICE}.")
     angles, counts = np.unique(slots["zenith_angle"].values.round(1), return_counts=True)
     slots = slots.isel(time=slots["zenith_angle"].values.round(1) == angles[counts.argmax()])
     return slots.sortby("load").isel(time=slice(MOST_SLOTS)).sortby("time")

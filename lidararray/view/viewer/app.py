@@ -54,7 +54,7 @@ document.addEventListener("keydown", (event) => {
 })
 """
 KEY = (
-    "Bands (1σ): random uncertainty in blue, with the systematic one in grey. Dotted: flagged. Drag the green "
+    "Bands (1σ): random uncertainty in blue, with the systematic one in grey. Dotted: not usable. Drag the green "
     "reference window, the dashed overlap height, the orange glue region and the layers. Scroll to zoom."
 )
 
