@@ -94,7 +94,8 @@ def worn(seed):
             matters |= np.mean(~(np.abs(value - sound) <= allowed)[judged]) >= MATTERS
     words = [NAMES[station.fault]] if station.fault in NAMES else _keys(station.changes)
     named = any(word in str(finding).lower() for finding in findings for word in words)
-    return counts, (seed, station.fault, bool(matters), named, [finding.kind for finding in findings])
+    first = bool(findings) and any(word in f"{findings[0].kind} {findings[0].evidence}".lower() for word in words)
+    return counts, (seed, station.fault, bool(matters), named, first, [finding.kind for finding in findings])
 
 
 def _keys(tables):
@@ -145,9 +146,11 @@ def main(first=1000, count=50):
         print(f"| `{name}` | {counts[name, 'usable']} | {' | '.join(shares)} |")
 
     cases = [case for _, case in results if case[2]]
-    print(f"\nThe fault matters in {len(cases)} of {count}, and `check` names it in {sum(case[3] for case in cases)}.")
-    for seed, fault, _, named, kinds in cases:
-        print(f"  {seed} {fault}: {'named' if named else 'MISSED'} {kinds}")
+    named, first = (sum(case[index] for case in cases) for index in (3, 4))
+    print(f"\nThe fault matters in {len(cases)} of {count}. `check` names it in {named}, and first in {first}.")
+    for seed, fault, _, named, first, kinds in cases:
+        if not first:
+            print(f"  {seed} {fault}: {'among others' if named else 'missed'} {kinds}")
     for true, found in sounds.items():
         alarms = [case for _, case in found if case[1]]
         moved = percent(kept[true]["means", "moved"], kept[true]["means", "all"])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..variables.statistics import Verdict
+from ..variables.statistics import BoundsKept
 from .quantities import Values
 
 # Above this wavelength (nm), the bounds for 1064 nm apply. Tuned: by judgement.
@@ -19,9 +19,9 @@ class Limit(NamedTuple):
     absolute: float
 
     def verdict(self, relative: Values, absolute: Values) -> NDArray[np.int8]:
-        kept = Verdict.PASS_RELATIVE * (np.abs(relative) <= self.relative)
-        kept = kept + Verdict.PASS_ABSOLUTE * (np.abs(absolute) <= self.absolute)
-        return np.where(np.isfinite(absolute), kept, Verdict.NOT_JUDGED).astype(np.int8)
+        kept = BoundsKept.PASS_RELATIVE * (np.abs(relative) <= self.relative)
+        kept = kept + BoundsKept.PASS_ABSOLUTE * (np.abs(absolute) <= self.absolute)
+        return np.where(np.isfinite(absolute), kept, BoundsKept.NOT_JUDGED).astype(np.int8)
 
 
 class Bounds(NamedTuple):

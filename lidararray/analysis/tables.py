@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..variables.statistics import Verdict
+from ..variables.statistics import BoundsKept
 
 # How a unit is shown, and the factor to it.
 SHOWN_UNITS = {"m-1": ("1/Mm", 1e6), "m-1 sr-1": ("1/(Mm sr)", 1e6), "1": ("", 1.0)}
 VERDICT_WORDS = {
-    Verdict.NOT_JUDGED: "",
-    Verdict.FAIL: "FAIL",
-    Verdict.PASS_RELATIVE: "rel",
-    Verdict.PASS_ABSOLUTE: "abs",
-    Verdict.PASS_BOTH: "both",
+    BoundsKept.NOT_JUDGED: "",
+    BoundsKept.FAIL: "FAIL",
+    BoundsKept.PASS_RELATIVE: "rel",
+    BoundsKept.PASS_ABSOLUTE: "abs",
+    BoundsKept.PASS_BOTH: "both",
 }
 
 
@@ -33,7 +33,7 @@ def score_summary(scores: xr.DataTree) -> dict[str, Any]:
         for row in frame[frame["count"] > 0].to_dict("records"):
             record = {"variable": name, "units": layers.mean_deviation.attrs.get("units"), **row}
             if "mean_verdict" in row:
-                record |= {key: Verdict(row[key]).name.lower() for key in ("mean_verdict", "rms_verdict")}
+                record |= {key: BoundsKept(row[key]).name.lower() for key in ("mean_verdict", "rms_verdict")}
                 record["passed"] = row["mean_verdict"] > 0 and row["rms_verdict"] > 0
             if "systematic_terms" in layers:
                 terms = layers.systematic_terms.sel({dim: row[dim] for dim in ("season", "daylight", "layer")})
@@ -114,10 +114,10 @@ def _score_row(row: xr.Dataset, factor: float) -> dict[str, str]:
     }
     if "mean_verdict" in value:
         verdicts = [value["mean_verdict"], value["rms_verdict"]]
-        words = ", ".join(VERDICT_WORDS[Verdict(verdict)] for verdict in verdicts)
-        if Verdict.NOT_JUDGED in verdicts:
+        words = ", ".join(VERDICT_WORDS[BoundsKept(verdict)] for verdict in verdicts)
+        if BoundsKept.NOT_JUDGED in verdicts:
             words = "-"
-        elif Verdict.FAIL not in verdicts:
+        elif BoundsKept.FAIL not in verdicts:
             words = f"pass: {words}"
         cells["EARLINET mean, rms"] = words
     return cells

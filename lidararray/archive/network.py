@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from ..errors import ArchiveError, InputError, choices
+from ..quality.rule import with_verdicts
 from ..variables import VARIABLES, describe
 from .catalog import HERE, CatalogEntry, as_yaml, read_entries
 from .folder import Folder, LocalFolder, Location
@@ -192,6 +193,8 @@ class Network(Mapping[str, dict[str, Any]]):
             known = dict.fromkeys(fields["product"] for fields in self.values() if "product" in fields)
             raise InputError(f'No station has a product "{product}". {choices(product or "", known, "Products")}')
         datasets = [ProductStore(_split(entry.url)[0], variant).open(entry.group) for entry in chosen.values()]
+        # A station of an earlier release gets its verdicts here, on its own cells.
+        datasets = [with_verdicts(dataset) for dataset in datasets]
         fills = {name: entry.fill_value for name, entry in VARIABLES.items() if entry.dtype != "str"}
         joined = xr.concat(
             _with_all_variables(_on_common_altitudes(datasets, fills)),

@@ -111,9 +111,9 @@ class JudgedProfiles:
         if name not in self._verdicts:
             marked = self._marked(name)
             # A cloud comes after the faults, so that it is the verdict only on a value that is otherwise sound.
-            before = first(marked * (marked != Verdict.CLOUD), self._inherited(name), marked)
             flagged = where(self._flags(name) & Quality.INSTRUMENTAL != 0, Verdict.IMPOSSIBLE)
-            self._verdicts[name] = first(before, self._own_evidence(name), flagged)
+            against = self._inherited(name), self._own_evidence(name) * (marked == Verdict.USABLE), flagged
+            self._verdicts[name] = first(marked * (marked != Verdict.CLOUD), *against, marked)
         return self._verdicts[name]
 
     def means(self, name: str) -> LayerMeans:

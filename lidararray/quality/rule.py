@@ -69,10 +69,8 @@ def lacks_verdicts(dataset: xr.Dataset) -> bool:
     has_profiles = any("altitude" in dataset.variables[name].dims for name in names)
     if not names or ("quality_flag" if has_profiles else "status") not in dataset:
         return False
-    # A group that warns of days that are out of date can have some with verdicts and some without. So can a network,
-    # whose stations may have been processed by different releases.
-    mixed = "warning" in dataset.attrs or "station" in dataset.coords
-    return mixed or any(verdict_of(name) not in dataset for name in names)
+    # Only a group that warns of days that are out of date can have some with verdicts and some without.
+    return "warning" in dataset.attrs or any(verdict_of(name) not in dataset for name in names)
 
 
 def with_verdicts(dataset: xr.Dataset) -> xr.Dataset:

@@ -15,7 +15,16 @@ from ..kernels.air.molecular_signal import clean_air_signal
 from ..kernels.calibration.reference_window import SignalRatio, window_weights
 from ..kernels.compiled import Booleans, Floats, Integers
 from ..kernels.quality import signal_shape as shape
-from ..kernels.quality.means import and_above, and_below, any_of, greatest, layer_means, level, running_mean
+from ..kernels.quality.means import (
+    and_above,
+    and_below,
+    any_of,
+    greatest,
+    layer_means,
+    level,
+    running_mean,
+    runs_holding,
+)
 from ..kernels.quality.pooling import pooled, significant
 from ..kernels.quality.signal_shape import Path, Shortfall
 from ..retrieve import find_reference
@@ -72,14 +81,24 @@ class MeanSignal:
         return self.path.ranges**2 / self.molecular
 
     @cached_property
-    def ratio(self) -> SignalRatio:
+    def recorded(self) -> SignalRatio:
         value, sigma, common = (
             cells_of(self.signal, name) / self.molecular
             for name in ("signal", "signal_uncertainty", "background_uncertainty")
         )
         flagged = cells_of(self.signal, "quality_flag") & UNUSABLE.value != 0
+        return SignalRatio(np.where(flagged, np.nan, value), sigma**2, np.nan_to_num(common))
+
+    @cached_property
+    def ratio(self) -> SignalRatio:
+        """Outside clouds, and as far as the beam seems to reach."""
         cloudy = cells_of(self.signal, "cloud_flag") & NOT_AEROSOL.value != 0
-        return SignalRatio(np.where(flagged | cloudy, np.nan, value), sigma**2, np.nan_to_num(common))
+        return self.recorded._replace(value=np.where(cloudy, np.nan, self.recorded.value))
+
+    @cached_property
+    def sunken(self) -> Floats:
+        """A baseline below zero also makes the beam seem to end, so those cells count here."""
+        return shape.sunken_baseline(self.recorded, self.per_level, self.path)
 
     @cached_property
     def under_clouds(self) -> SignalRatio:
@@ -145,8 +164,9 @@ def elastic_faults(signal: xr.Dataset, air: xr.Dataset) -> xr.Dataset:
     with np.errstate(all="ignore"):
         elastic = MeanSignal(signal, air)
         window = elastic.window(reference)
-        offset = shape.sunken_baseline(elastic.ratio, elastic.per_level, elastic.path)
-        baseline = elastic.baseline_error(pooled(offset, elastic.seen(), elastic.channels), window)
+        baseline = elastic.baseline_error(pooled(elastic.sunken, elastic.seen(), elastic.channels), window)
+        endless = shape.endless_rise(elastic.under_clouds, elastic.path) & ~any_of(window)
+        baseline = np.maximum(baseline, endless * BASELINE_SHARE)
         # A window in which the signal is distorted is no measure of the air below.
         sound = window & ~any_of(window & (baseline > 0))
         shortfall = shape.elastic_shortfall(elastic.doubted, sound, elastic.path)
@@ -171,8 +191,8 @@ def raman_faults(elastic_signal: xr.Dataset, signal: xr.Dataset, air: xr.Dataset
 
         clean = shape.clean_air(elastic.under_clouds, window, path) & ~distorted
         pair = elastic.under_clouds, raman.under_clouds, clean, raman.per_level
-        offset = np.maximum(shape.raman_ripple(*pair, path), shape.sunken_baseline(raman.ratio, raman.per_level, path))
-        offset = np.maximum(offset, significant(*shape.raman_offset(*pair), shape.SIGMAS, raman.channels))
+        offset = np.maximum(shape.raman_ripple(*pair, path), raman.sunken)
+        offset = np.maximum(offset, significant(*shape.raman_offset(*pair, path), shape.SIGMAS, raman.channels))
         baseline = raman.baseline_error(pooled(offset, raman.seen(), raman.channels), window)
         witness = raman.doubted._replace(value=np.where(baseline > 0, np.nan, raman.doubted.value))
 
@@ -185,7 +205,10 @@ def raman_faults(elastic_signal: xr.Dataset, signal: xr.Dataset, air: xr.Dataset
         overlap = raman.missing_overlap(shortfall, tested, elastic.window(own))
 
         rising, rate = shape.rising_aloft(witness, path)
-        aloft = and_above(rising) * greatest(rate) * shape.DEPTHS[2]
+        # A rise that goes on from an overlap's is still that overlap.
+        creeping = and_below(runs_holding(rising, overlap > 0))
+        overlap = np.maximum(overlap, creeping * greatest(overlap))
+        aloft = and_above(rising & ~creeping) * greatest(rate) * shape.DEPTHS[2]
         by_air = (rate < shape.MOST_AIR_DRIFT) & (path.kelvins > PROFILE_TOLERANCES[1])
     faults = raman.faults(
         {

@@ -9,7 +9,7 @@ from ..kernels.compiled import Booleans, Floats, Integers
 from ..variables.flags import Status
 from ..variables.signals import SignalSource
 from ..variables.verdicts import EVIDENCE, JUDGED, Verdict, verdict_of
-from .profiles import CLOSURE_SIGMAS, FEIGNING
+from .profiles import FEIGNED_SIGMAS, FEIGNING, LAYER_DEPTH
 
 Summary = dict[str, Any]
 # Of impossible values, this percentile is quoted: those beside them are refused too. Tuned: by judgement.
@@ -53,7 +53,8 @@ def _refusal(day: xr.Dataset, name: str, verdicts: Integers, verdict: Verdict) -
     summary["value"] = _percentile(values, LOW_PERCENTILE if verdict == Verdict.IMPOSSIBLE else 50)
     summary["load"] = _rounded(size[refused].sum() / max(size[applies].sum(), np.finfo(float).tiny))
     if "bottom" in summary:
-        summary["lowest"] = bool((refused.argmax(axis=1) == applies.argmax(axis=1))[refused.any(axis=1)].mean() > 0.5)
+        first, lowest = (day["altitude"].values[cells.argmax(axis=1)] for cells in (refused, applies))
+        summary["lowest"] = bool(np.median((first - lowest)[refused.any(axis=1)]) < LAYER_DEPTH)
     if verdict == Verdict.DISAGREES_WITH_PHOTOMETER:
         slots = refused.reshape(len(refused), -1).any(axis=1)
         summary["photometer"] = _percentile(day["photometer_optical_depth"].values[slots], 50)
@@ -63,7 +64,7 @@ def _refusal(day: xr.Dataset, name: str, verdicts: Integers, verdict: Verdict) -
         summary["source"] = str(sources[(sizes.mean(axis=1) * np.isin(sources, FEIGNING)).argmax()])
         assumed = sizes[sources == "lidar_ratio"].sum(axis=0)
         # Whether another lidar ratio, within reach of the assumed one, would mend the negative values.
-        summary["assumed"] = bool(CLOSURE_SIGMAS * assumed[values < 0].sum() > -values[values < 0].sum())
+        summary["assumed"] = bool(FEIGNED_SIGMAS * assumed[values < 0].sum() > -values[values < 0].sum())
     return summary
 
 

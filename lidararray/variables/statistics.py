@@ -5,7 +5,7 @@ from enum import IntEnum
 from .entry import Variable
 
 
-class Verdict(IntEnum):
+class BoundsKept(IntEnum):
     """Which of EARLINET's two limits, the relative and the absolute, a layer meets. Either is enough."""
 
     NOT_JUDGED = -1
@@ -34,8 +34,8 @@ TABLE: dict[str, Variable] = {
     "uncertainty": Variable("mean random uncertainty (1 sigma) of a cell's deviation"),
     "systematic_uncertainty": Variable("mean systematic uncertainty (1 sigma) of the product"),
     "systematic_terms": Variable("mean change of the product when one source is off by its tolerance"),
-    "mean_verdict": Variable("mean deviation against EARLINET's bounds", dtype="int8", flags=Verdict),
-    "rms_verdict": Variable("root-mean-square deviation against EARLINET's bounds", dtype="int8", flags=Verdict),
+    "mean_verdict": Variable("mean deviation against EARLINET's bounds", dtype="int8", flags=BoundsKept),
+    "rms_verdict": Variable("root-mean-square deviation against EARLINET's bounds", dtype="int8", flags=BoundsKept),
     "share_passed": Variable("share of the single profiles that keep both of EARLINET's bounds", "1"),
     "season": Variable("months of the season", dtype="str"),
     "daylight": Variable("whether the sun is up", dtype="str"),

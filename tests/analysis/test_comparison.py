@@ -9,7 +9,7 @@ from lidararray.analysis import compare, comparison
 from lidararray.analysis.tables import score_summary, score_table
 from lidararray.errors import InputError
 from lidararray.variables.flags import Cloud, Quality, Status
-from lidararray.variables.statistics import Verdict
+from lidararray.variables.statistics import BoundsKept
 from tests.analysis.made import HALF_HOUR, product, slots
 
 DAY = np.timedelta64(1, "D")
@@ -48,7 +48,7 @@ def test_pooled_scores_worked_by_hand(by_hand):
         "mean_deviation_high": (0.6 + 12.7062 * 0.4) * 1e-6,
     }
     assert {name: found[name].item() for name in expected} == pytest.approx(expected, rel=1e-5)
-    assert found.mean_verdict == found.rms_verdict == Verdict.FAIL
+    assert found.mean_verdict == found.rms_verdict == BoundsKept.FAIL
 
 
 def test_scores_by_profile_height_season_and_daylight(by_hand):
@@ -70,12 +70,12 @@ def test_the_table_and_the_json_say_the_same(by_hand):
 @pytest.mark.parametrize(
     ("name", "truth", "retrieved", "wavelength", "verdict"),
     [
-        ("extinction", 1e-3, 1.19e-3, 532, Verdict.PASS_RELATIVE),
-        ("extinction", 1e-3, 0.79e-3, 532, Verdict.FAIL),
-        ("extinction", 1e-5, 5.9e-5, 532, Verdict.PASS_ABSOLUTE),
-        ("backscatter", 1e-6, 1.1e-6, 532, Verdict.PASS_BOTH),
-        ("backscatter", 1e-5, 1.28e-5, 532, Verdict.FAIL),
-        ("backscatter", 1e-5, 1.28e-5, 1064, Verdict.PASS_RELATIVE),
+        ("extinction", 1e-3, 1.19e-3, 532, BoundsKept.PASS_RELATIVE),
+        ("extinction", 1e-3, 0.79e-3, 532, BoundsKept.FAIL),
+        ("extinction", 1e-5, 5.9e-5, 532, BoundsKept.PASS_ABSOLUTE),
+        ("backscatter", 1e-6, 1.1e-6, 532, BoundsKept.PASS_BOTH),
+        ("backscatter", 1e-5, 1.28e-5, 532, BoundsKept.FAIL),
+        ("backscatter", 1e-5, 1.28e-5, 1064, BoundsKept.PASS_RELATIVE),
     ],
 )
 def test_a_layer_passes_on_either_of_earlinets_limits(name, truth, retrieved, wavelength, verdict):

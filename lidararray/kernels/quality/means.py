@@ -9,7 +9,7 @@ from ..compiled import Booleans, Floats, Integers
 from ..smoothing import runs
 
 
-class Step(NamedTuple):
+class AdjacentLayers(NamedTuple):
     """The means of the two layers that meet at each cell's bottom; NaN where one of them lacks a cell."""
 
     lower: Floats
@@ -49,14 +49,14 @@ def layer_means(ratio: SignalRatio, half: int) -> tuple[Floats, Floats]:
     return mean, np.sqrt(variance.clip(0) / _sums(known * 1.0, half, half + 1) + common**2)
 
 
-def step(ratio: SignalRatio, cells: int) -> Step:
+def step(ratio: SignalRatio, cells: int) -> AdjacentLayers:
     """Between layers of so many cells."""
     known = np.isfinite(ratio.value + ratio.variance + ratio.common)
     parts = np.where(known, np.broadcast_arrays(*ratio), 0.0)
     lower, upper = _sums(parts, cells, 0) / cells, _sums(parts, 0, cells) / cells
     whole = np.where(_sums(known * 1.0, cells, cells) > 2 * cells - 0.5, 1.0, np.nan)
     error = np.sqrt((lower[1] + upper[1]).clip(0) / cells + (upper[2] - lower[2]) ** 2)
-    return Step(lower[0] * whole, upper[0] * whole, error)
+    return AdjacentLayers(lower[0] * whole, upper[0] * whole, error)
 
 
 def level(ratio: SignalRatio, weights: Floats) -> tuple[Floats, Floats]:

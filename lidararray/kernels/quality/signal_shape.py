@@ -12,6 +12,7 @@ import numpy as np
 from ..calibration.reference_window import SignalRatio, window_weights
 from ..compiled import Booleans, Floats
 from ..integration import integral
+from ..smoothing import runs
 from .means import and_above, greatest, layer_means, level, runs_holding, slope, step
 
 # A departure counts from this many standard errors.
@@ -37,6 +38,8 @@ MOST_AIR_DRIFT = 5e-5
 OVERLAP_REACH = 5000.0
 # A baseline is measured in the highest third of the grid, if that starts beyond this range (m). Tuned: by judgement.
 FAR_RANGE = 7000.0
+# A rise over this depth (m) is no layer's. Derived: a layer's base shows in steps over twice the deepest of `DEPTHS`.
+ENDLESS_DEPTH = 2 * DEPTHS[-1]
 # Air counts as clean while its elastic ratio stays within this share of the reference window's, beyond so many
 # standard errors. Tuned: by judgement.
 CLEAN_SHARE, CLEAN_SIGMAS = 0.04, 3.0
@@ -142,6 +145,14 @@ def rising_aloft(raman: SignalRatio, path: Path) -> tuple[Booleans, Floats]:
     return found, rate
 
 
+def endless_rise(elastic: SignalRatio, path: Path) -> Booleans:
+    """The cells from which an elastic ratio keeps rising, further than any layer's base would make it."""
+    lower, upper, error = step(elastic, path.cells(DEPTHS[-1]))
+    rises = (upper - lower > MOST_AIR_DRIFT * DEPTHS[-1] * lower + SIGMAS * error) & (path.ranges > OVERLAP_REACH)
+    bottom, top = runs(rises)
+    return and_above(rises & ((top - bottom) * path.length > ENDLESS_DEPTH))
+
+
 def sunken_baseline(ratio: SignalRatio, per_level: Floats, path: Path) -> Floats:
     """By how much each profile lies below zero far away, before range correction; 0 unless that is significant.
 
@@ -164,13 +175,16 @@ def clean_air(elastic: SignalRatio, window: Booleans, path: Path) -> Booleans:
     return runs_holding(window | (np.abs(mean - scale) < CLEAN_SHARE * scale + CLEAN_SIGMAS * noise), window)
 
 
-def raman_offset(elastic: SignalRatio, raman: SignalRatio, clean: Booleans, per_level: Floats) -> tuple[Floats, Floats]:
+def raman_offset(
+    elastic: SignalRatio, raman: SignalRatio, clean: Booleans, per_level: Floats, path: Path
+) -> tuple[Floats, Floats]:
     """The offset of the Raman signal's baseline that fits its shape in clean air, and the standard error.
 
     A wrong molecular profile bends both signals alike, and faint aerosol bends only the elastic one. So the offset must
     show against the molecules and against the elastic signal, and the smaller one counts.
     """
-    clean = clean & np.isfinite(elastic.value + raman.value)
+    # Nearer than this, an overlap that differs between the two would pass for an offset.
+    clean = clean & np.isfinite(elastic.value + raman.value) & (path.ranges > OVERLAP_REACH)
     own = level(raman, clean / raman.variance)[0]
     scale = own / level(elastic, clean / raman.variance)[0]
     # Without this floor, the precise cells at the foot of the clean air would decide.
@@ -198,5 +212,7 @@ def raman_ripple(elastic: SignalRatio, raman: SignalRatio, clean: Booleans, per_
         scale = np.where(air.lower > 0, own.lower / air.lower, np.nan)
         departure = np.minimum(np.abs(own.upper - scale * air.upper), np.abs(own.upper - own.lower))
         parted = departure > PAIR_ROUGHNESS * np.abs(own.lower) + SIGMAS * np.hypot(own.error, scale * air.error)
+        # A rise may be an overlap's, and a ripple falls too.
+        parted &= own.upper < own.lower
         offset = np.maximum(offset, greatest(departure / gain.upper, parted))
     return offset

@@ -9,9 +9,9 @@ from .finding import Finding, Summary, span_of, total, typical
 from .records import DayOfGroup, Records
 from .signals import SOUNDING
 
-# A verdict counts on a day if it refuses this share of one quantity's cells, or this share of its slots' numbers.
-# Tuned: on simulated sound lidars, which lose up to a sixth of a profile's cells to a standard atmosphere.
-CELL_SHARE, SLOT_SHARE = 0.2, 0.5
+# A verdict counts on a day if it spoils this share of a product, or this share of its slots' calibrations or columns.
+# Tuned: on simulated sound lidars, which lose up to a tenth of a product to a standard atmosphere.
+CELL_SHARE, SLOT_SHARE = 0.15, 0.5
 # A constant that is off for so much of a day is more than an outlier. Tuned: by judgement.
 CONSTANT_SHARE = 0.1
 # The quantities that are quoted, the first that has a verdict, with the unit in which they are and its factor.
@@ -63,12 +63,15 @@ def _counts(one: DayOfGroup, verdict: Verdict, refusals: dict[str, Summary]) -> 
     if verdict == Verdict.IMPOSSIBLE and refusals.get("backscatter", {}).get("assumed"):
         # That day's particles had another lidar ratio than the assumed one, which is no fault of the setting.
         return False
-    shares = {name: one.refused_share(verdict, name) for name in refusals}
+    if not refusals:
+        return False
     if verdict == Verdict.DISAGREES_WITH_CLEAN_AIR:
-        return max(shares.values(), default=0) >= CONSTANT_SHARE
-    if shares.pop("optical_depth", 0) >= SLOT_SHARE and verdict != Verdict.SYSTEMATIC_ERROR:
-        return True
-    return max(shares.values(), default=0) >= CELL_SHARE
+        return one.refused_share(verdict) >= CONSTANT_SHARE
+    if verdict == Verdict.WRONG_POLARIZATION:
+        return one.refused_share(verdict, "volume_depolarization") >= SLOT_SHARE
+    if verdict == Verdict.DISAGREES_WITH_PHOTOMETER:
+        return one.refused_share(verdict, "optical_depth") >= SLOT_SHARE
+    return one.spoiled_share(verdict) >= CELL_SHARE
 
 
 def _value(name: str, days: list[Summary], verb: str = "is about") -> str:

@@ -93,7 +93,7 @@ def _distortion(faults: list[Summary], settings: Settings) -> tuple[str, str, st
         return (
             "analog_baseline",
             f"The analog baseline undershoots or is distorted where that channel serves alone. {shown}",
-            f"Ingest dark measurements with --dark, or {other}.",
+            f"Ingest dark measurements with --dark, or {other}. Afterpulses can give the same shape.",
         )
     return (
         "afterpulses",
