@@ -40,9 +40,9 @@ def test_golmud_s_live_channel_shows_the_cloud(data, tmp_path, dead_first):
     append(tmp_path, '[products.dead]\nmethod = "klett"\nelastic = "532_BT2"')
     archive = run(tmp_path, [raw])
     # The data's README: BT2 and BC2 are dead; BT0 and BC0 show a cloud from 7.4 to 8.3 km.
-    clouds = measured(archive.product("clouds")).isel(time=0, layer=0)
+    clouds = measured(archive.product("clouds")).isel(time=0).dropna("layer", subset=["cloud_base"]).isel(layer=-1)
     assert (clouds.cloud_base.item(), clouds.cloud_top.item()) == pytest.approx((7400, 8300), abs=60)
-    drawn, live = measured(archive.product("quicklook")).signal, measured(archive.signal("532")).signal
+    drawn, live = measured(archive.product("quicklook")).signal, measured(archive.signal("532", screened=False)).signal
     assert drawn.values == pytest.approx(live.values, rel=1e-3, nan_ok=True)
     assert measured(archive.product("dead")).status.item() == Status.NO_SIGNAL
 

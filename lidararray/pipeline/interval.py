@@ -21,7 +21,7 @@ from ..products.lookups import Lookup
 from ..products.observation import Observation, TimeSteps
 from ..products.profiles import Profiles
 from ..products.signal_groups import AIR
-from ..quality.signals import with_faults_of_slots
+from ..quality.faults import with_faults_of_slots
 from ..station.file import seconds
 from ..station.settings import Settings
 from ..variables import describe

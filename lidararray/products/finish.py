@@ -1,5 +1,7 @@
 """Running a step, and what every result then says of a slot: why it has no numbers, if it has none."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import xarray as xr
 
@@ -31,7 +33,7 @@ def run_step(observation: Observation, name: str, step: Step) -> xr.Dataset:
     if name in observation.settings.products:
         if "profile_count" not in result:
             result = observation.with_metadata(result, next(iter(step.signals), None), fine=step.fine)
-        result = with_reasons(observation, result, fine=step.fine)
+        result = with_reasons(observation, result, step.signals, fine=step.fine)
     if not asked.all():
         result = blanked(result, np.where(asked, result["status"].values, Status.WRONG_DAYLIGHT).astype(np.int8))
     if not step.stored:
@@ -40,13 +42,16 @@ def run_step(observation: Observation, name: str, step: Step) -> xr.Dataset:
     return with_verdicts(result).assign(solar_elevation=("time", solar_elevation(site, times)))
 
 
-def with_reasons(observation: Observation, result: xr.Dataset, *, fine: bool) -> xr.Dataset:
-    """Give each failed slot its first cause as its status, and no numbers."""
+def with_reasons(observation: Observation, result: xr.Dataset, signals: Sequence[str], *, fine: bool) -> xr.Dataset:
+    """Give each failed slot of a result of these signals its first cause as its status, and no numbers."""
     steps, status = observation.steps(fine=fine), np.array(result["status"].values, np.int8)
     failed = ~np.isin(status, (Status.GOOD, Status.MERGED))
     status[failed & (result["atmosphere_source"].values == AtmosphereSource.NONE)] = Status.NO_ATMOSPHERE
     empty = failed & (result["profile_count"].values == 0) & (steps.total(observation.clear) == 0)
     status[empty] = commonest_reason(observation.profiles.status, steps.of_profile, len(status))[empty]
+    for name in signals:
+        # The air under a cloud would have given a return, so a dead signal comes first. Fog may leave none.
+        status[(status == Status.LOW_CLOUD) & (steps.total(observation.live(name)) == 0)] = Status.NO_SIGNAL
     return blanked(result, status)
 
 

@@ -8,6 +8,7 @@ import xarray as xr
 
 from ..errors import LidarArrayError
 from ..quality import layers, signals
+from ..quality.faults import first_faults, of_joined_slots, shared_faults
 from ..quality.rule import judged
 from ..station.products.raman import RamanKeys
 from ..station.settings import Settings
@@ -83,7 +84,7 @@ def _with_channels(
     # A signal of two polarisations is judged by the channels of its leading part.
     leading = observation.settings.leading_signal(name) if observation.settings.signals[name].other_signal else name
     if (closure := observation.profiles.channel_closure(leading, groups, len(observation.time))) is not None:
-        faults = signals.first_faults(faults, signals.channel_faults(signal, air, *closure))
+        faults = first_faults(faults, signals.channel_faults(signal, air, *closure))
     return faults.assign(signal_source=signal.variables["signal_source"]).assign_attrs(signal=name)
 
 
@@ -103,8 +104,8 @@ def signal_faults(observation: Observation, elastic: str, raman: str | None = No
     for name in fault_groups(observation.settings, elastic, raman):
         # A Raman signal that is only heard as a witness keeps the faults of its own detector to itself.
         only_heard = raman is None and name in pairs
-        found += [signals.shared_faults(one) if only_heard else one for one in heard(observation, (name,))]
-    return signals.first_faults(*found) if found else None
+        found += [shared_faults(one) if only_heard else one for one in heard(observation, (name,))]
+    return first_faults(*found) if found else None
 
 
 def with_verdicts(
@@ -134,7 +135,7 @@ def as_averaged(observation: Observation, faults: xr.Dataset | None, product: xr
         return None
     leaders = np.arange(len(observation.time))
     leaders[observation.slots.of_profile] = observation.as_averaged(product).slots.of_profile
-    return signals.of_joined_slots(faults, leaders)
+    return of_joined_slots(faults, leaders)
 
 
 def beside_clouds(settings: Settings, clouds: xr.Dataset, faults: xr.Dataset) -> xr.Variable:

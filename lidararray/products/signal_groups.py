@@ -36,7 +36,7 @@ def signal(observation: Observation, name: str, screened: bool, fine: bool) -> x
     elif not screened:
         result["cloud_flag"] = observation.clouds(used).variables["cloud_flag"]
     result["status"] = ("time", np.where(np.isfinite(result["signal"].values).any(-1), Status.GOOD, Status.NO_SIGNAL))
-    return with_reasons(observation, observation.with_metadata(result, name, used, fine=fine), fine=fine)
+    return with_reasons(observation, observation.with_metadata(result, name, used, fine=fine), [name], fine=fine)
 
 
 def steps(name: str) -> Steps:

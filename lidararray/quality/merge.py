@@ -6,7 +6,7 @@ import xarray as xr
 from ..variables.flags import Quality
 from ..variables.verdicts import EVIDENCE
 from .limits import among, first, lowest
-from .signals import CELLS, cells_of
+from .mean_signal import CELLS, cells_of
 
 
 def with_faults_flagged(far: xr.Dataset) -> xr.Dataset:

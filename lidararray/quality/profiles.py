@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..adapter.profiles import Fields
+from ..kernels.calibration.reference_window import window_weights
 from ..kernels.compiled import Booleans, Floats, Integers
 from ..kernels.quality.means import and_above, and_below, greatest, running_mean, runs_holding
 from ..kernels.smoothing import half_width, touched
@@ -38,7 +39,8 @@ NEGATIVE_EXTINCTION = 1e-5
 NOTABLE_SHARE = 0.5
 # The same above the reference window, where layers are rare. Tuned: by judgement.
 FORWARD_SHARE = 0.35
-# A single cell counts from this many standard errors, which noise never reaches. Tuned: by judgement.
+# A single cell counts as negative from this many standard errors, which noise never reaches. So does a layer above an
+# elastic solution's window, where a value that came out low states too small an error. Tuned: by judgement.
 CELL_SIGMAS = 8.0
 # A layer is doubtful if so many of its systematic errors make it whole: the first number under the reference window,
 # the second above it, where the solution magnifies what they miss. Tuned: by judgement.
@@ -53,8 +55,9 @@ SPOILED_SHARE = 0.25
 UNSEEN_REACH = 2.0
 # Two measures of one quantity disagree from this many of their total uncertainties. Tuned: by judgement.
 CLOSURE_SIGMAS = 3.0
-# The tolerance of backscatter from a pair of signals, as a share of the total. Tuned: by judgement.
-PAIR_TOLERANCE = 0.02
+# The tolerance of backscatter from a pair of signals, as shares of the total and of its change across a layer.
+# Tuned: by judgement.
+PAIR_TOLERANCE, EDGE_SHARE = 0.02, 0.1
 # No clean air depolarises more. Tuned: by judgement, five times the whole rotational spectrum's 0.015.
 CLEAN_DEPOLARIZATION = 0.075
 
@@ -221,7 +224,9 @@ class JudgedProfiles:
         margin = margin + unanchored * np.minimum(FEIGNED_SIGMAS * mean.systematic, BACKSCATTER_BOUND)
         # An overlap's last cells are too few to carry a layer's mean, but precise enough to speak alone.
         alone = self.get("backscatter") < -margin - CELL_SIGMAS * self.get("backscatter_uncertainty")
-        certain = (mean.value < -margin - SIGMAS * mean.noise) | (alone & (mean.value < -margin / 2))
+        forward = and_above(self.window) & (not self.facts.measures_extinction)
+        sigmas = np.where(forward, CELL_SIGMAS, SIGMAS)
+        certain = (mean.value < -margin - sigmas * mean.noise) | (alone & (mean.value < -margin / 2))
         # What makes the lowest cells negative does not end where aerosol begins to hide it.
         bottom = np.isfinite(mean.value) & (np.cumsum(np.isfinite(mean.value), -1) == 1)
         reach = UNSEEN_REACH * greatest(self.height, runs_holding(runs_holding(mean.value < 0, certain), bottom))
@@ -274,14 +279,18 @@ class JudgedProfiles:
             return Verdict.USABLE
         mean, own, pair = self.means("backscatter"), self.get("backscatter_ratio"), self.get("pair_backscatter_ratio")
         both = np.isfinite(own + pair + mean.value)
-        inside = both & self.window
-        scale = np.where(inside, own, 0).sum(-1, keepdims=True) / np.where(inside, pair, 0).sum(-1, keepdims=True)
+        weights = (both & self.window) * window_weights(self.facts.molecular)
+        levels = [np.nansum(weights * ratio, axis=-1, keepdims=True) for ratio in (own, pair)]
+        scale = levels[0] / levels[1]
         half = max(1, round(LAYER_DEPTH / self.step / 2))
         own, pair, noise = (
             running_mean(np.where(both, part, np.nan), half) * self.facts.molecular
             for part in (own, pair * scale, self.get("pair_backscatter_ratio_uncertainty"))
         )
-        error = np.sqrt(mean.noise**2 + mean.systematic**2 + noise**2 + (PAIR_TOLERANCE * pair) ** 2)
+        # The two are smoothed differently, which parts them at the edges of layers.
+        edge = np.abs(np.roll(pair, half, -1) - np.roll(pair, -half, -1)) * EDGE_SHARE
+        tolerance = PAIR_TOLERANCE * pair + np.nan_to_num(edge)
+        error = np.sqrt(mean.noise**2 + mean.systematic**2 + noise**2 + tolerance**2)
         apart = np.abs(own - pair)
         sharp = np.fmax(self.get("backscatter_resolution"), self.step) <= LAYER_DEPTH
         certain = sharp & (apart > NOTABLE_SHARE * BACKSCATTER_BOUND + CLOSURE_SIGMAS * error)

@@ -4,16 +4,12 @@ Each function takes one day's means on (time, altitude), in memory, and gives `s
 stands `departure`: the share of the signal that is shown to be wrong there.
 """
 
-from functools import cached_property
-
 import numpy as np
 import xarray as xr
 
-from ..adapter.signal import lidar_altitude
 from ..atmosphere.standard import PROFILE_TOLERANCES
-from ..kernels.air.molecular_signal import clean_air_signal
-from ..kernels.calibration.reference_window import SignalRatio, window_weights
-from ..kernels.compiled import Booleans, Floats, Integers
+from ..kernels.calibration.reference_window import SignalRatio
+from ..kernels.compiled import Booleans
 from ..kernels.quality import signal_shape as shape
 from ..kernels.quality.means import (
     and_above,
@@ -21,141 +17,19 @@ from ..kernels.quality.means import (
     any_of,
     greatest,
     layer_means,
-    level,
-    running_mean,
     runs_holding,
 )
 from ..kernels.quality.pooling import pooled, significant
-from ..kernels.quality.signal_shape import Path, Shortfall
 from ..retrieve import find_reference
-from ..retrieve.variations import CLEAN
-from ..variables.flags import NOT_AEROSOL, UNUSABLE, Cloud, Quality
+from ..variables.flags import Quality
 from ..variables.signals import SignalSource
-from ..variables.verdicts import SIGNAL_FAULTS, Verdict
-from .limits import among, first
+from ..variables.verdicts import Verdict
+from .mean_signal import BASELINE_SHARE, CELLS, MeanSignal, cells_of
 
-CELLS = ("time", "altitude")
-# An overlap is shown to be incomplete only where aerosol does not hide it. It is distrusted up to this multiple of that
-# range, or up to the clean air. Derived: there a loss that fades with the square of the range has fallen to a quarter.
-UNSEEN_REACH = 2.0
-# A signal is distorted where its baseline moves it by more than this share, and by more than the backscatter of air
-# that passes for clean. Tuned: by judgement, a little over the tolerance of a reference window.
-BASELINE_SHARE = 0.03
 # A near telescope is held against a far one up to this multiple of the far one's full overlap. Tuned: by judgement.
 NEAR_REACH = 3.0
 # Analog and counting may differ by this share where both are linear. Tuned: by judgement.
 CHANNEL_SHARE = 0.03
-# A long mean has a fault if this share of it does. Tuned: by judgement.
-NOTABLE_WEIGHT = 0.1
-# The sources of systematic error that move a baseline.
-BASELINE_SOURCES = ("background", "dark_profile")
-SHARED_FAULTS = (Verdict.OVERLAP_STILL_RISING, Verdict.WRONG_AIR)
-
-
-class MeanSignal:
-    """A signal as its ratio to the molecular one."""
-
-    def __init__(self, signal: xr.Dataset, air: xr.Dataset, *, raman: bool = False) -> None:
-        self.signal, self.air, self._raman = signal, air, raman
-        self.altitude = signal["altitude"].values
-        cosine = np.cos(np.radians(np.nan_to_num(signal["zenith_angle"].values[0])))
-        self.path = Path(
-            (self.altitude - lidar_altitude(signal)) / cosine,
-            float(self.altitude[1] - self.altitude[0]) / cosine,
-            cells_of(air, "molecular_backscatter"),
-            np.nan_to_num(air["temperature_tolerance"].values.reshape(-1, 1), nan=PROFILE_TOLERANCES[1]),
-        )
-
-    @cached_property
-    def molecular(self) -> Floats:
-        out = cells_of(self.air, "molecular_extinction")
-        if not self._raman:
-            return clean_air_signal(self.path.molecular, out, out, self.path.length)
-        return clean_air_signal(
-            self.path.molecular, out, cells_of(self.air, "molecular_extinction_raman"), self.path.length
-        )
-
-    @cached_property
-    def per_level(self) -> Floats:
-        """The ratio that one unit of the signal before range correction gives."""
-        return self.path.ranges**2 / self.molecular
-
-    @cached_property
-    def recorded(self) -> SignalRatio:
-        value, sigma, common = (
-            cells_of(self.signal, name) / self.molecular
-            for name in ("signal", "signal_uncertainty", "background_uncertainty")
-        )
-        flagged = cells_of(self.signal, "quality_flag") & UNUSABLE.value != 0
-        return SignalRatio(np.where(flagged, np.nan, value), sigma**2, np.nan_to_num(common))
-
-    @cached_property
-    def ratio(self) -> SignalRatio:
-        """Outside clouds, and as far as the beam seems to reach."""
-        cloudy = cells_of(self.signal, "cloud_flag") & NOT_AEROSOL.value != 0
-        return self.recorded._replace(value=np.where(cloudy, np.nan, self.recorded.value))
-
-    @cached_property
-    def sunken(self) -> Floats:
-        """A baseline below zero also makes the beam seem to end, so those cells count here."""
-        return shape.sunken_baseline(self.recorded, self.per_level, self.path)
-
-    @cached_property
-    def under_clouds(self) -> SignalRatio:
-        """Light that a cloud scattered forwards leaves the beam again above it, which bends any signal there."""
-        behind = cells_of(self.signal, "cloud_flag") & Cloud.CLOUD_BELOW.value != 0
-        return self.ratio._replace(value=np.where(behind, np.nan, self.ratio.value))
-
-    @cached_property
-    def doubted(self) -> SignalRatio:
-        """`under_clouds`, with the tolerances of the baseline among its errors: a baseline is no overlap."""
-        variance = self.ratio.common**2
-        if "signal_systematic_terms" in self.signal:
-            terms = self.signal.variables["signal_systematic_terms"].transpose("source", *CELLS).values
-            own = np.nan_to_num(terms[np.isin(self.signal["source"].values, BASELINE_SOURCES)]) / self.molecular
-            variance = variance + (own**2).sum(0) / shape.SIGMAS
-        return self.under_clouds._replace(common=np.sqrt(variance))
-
-    @property
-    def channels(self) -> Integers:
-        """Which channels made each slot's signal, on (slots, 1)."""
-        return self.signal["signal_source"].values[:, None]
-
-    def seen(self, cells: Booleans | bool = True) -> Booleans:
-        return any_of(np.isfinite(self.ratio.value) & cells)
-
-    def window(self, reference: xr.Dataset) -> Booleans:
-        bottom, top = (reference[f"reference_{end}"].values[:, None] for end in ("bottom", "top"))
-        return (self.altitude > bottom) & (self.altitude < top)
-
-    def baseline_error(self, offset: Floats, window: Booleans) -> Floats:
-        """The share of the signal that an offset of its baseline makes, where that matters; else 0."""
-        clean, _ = level(self.ratio, window * window_weights(self.path.molecular))
-        mean = running_mean(self.ratio.value, self.path.cells(shape.DEPTHS[2]) // 2)
-        error = offset * self.per_level / np.fmax(np.abs(mean), clean)
-        allowed = np.maximum(BASELINE_SHARE, CLEAN / self.air.attrs["wavelength"] / self.path.molecular)
-        spoiled = and_above(error > allowed)
-        return np.where(spoiled, np.fmin(np.fmax(error, allowed), 1), 0.0)
-
-    def missing_overlap(self, shortfall: Shortfall, tested: Booleans, window: Booleans) -> Floats:
-        """The share that is shown to be missing, in all cells that it makes doubtful; else 0."""
-        clean = np.where(window, self.path.ranges, np.inf).min(-1, keepdims=True)
-        reach = pooled(np.minimum(UNSEEN_REACH * shortfall.reach, np.maximum(shortfall.reach, clean)), tested)
-        return (self.path.ranges <= reach) * pooled(shortfall.share, tested)
-
-    def faults(self, departures: dict[Verdict, Floats]) -> xr.Dataset:
-        """In each cell, the first fault that it shows."""
-        shown = [np.broadcast_to(values, self.ratio.value.shape) for values in departures.values()]
-        found = [values > 0 for values in shown]
-        variables = {
-            "signal_verdict": (CELLS, np.select(found, list(departures)).astype(np.int8)),
-            "departure": (CELLS, np.select(found, shown)),
-        }
-        return xr.Dataset(variables, {name: self.signal.variables[name] for name in CELLS})
-
-
-def cells_of(dataset: xr.Dataset, name: str) -> np.ndarray:
-    return np.atleast_2d(dataset.variables[name].transpose(..., "altitude").values)
 
 
 def elastic_faults(signal: xr.Dataset, air: xr.Dataset) -> xr.Dataset:
@@ -198,8 +72,7 @@ def raman_faults(elastic_signal: xr.Dataset, signal: xr.Dataset, air: xr.Dataset
 
         window &= ~any_of(window & (baseline > 0))
         ratio, error = shape.backscatter_ratio(elastic.doubted, witness, window, path, factor)
-        # Where the particles are not known, they are taken to dim nothing.
-        particles = np.nan_to_num(ratio - 1 - shape.CLEAN_SIGMAS * error) * path.molecular
+        particles = (ratio - 1 - shape.CLEAN_SIGMAS * error) * path.molecular
         shortfall = shape.rising_near(shape.undimmed(witness, particles, path, factor), path)
         tested = raman.seen((baseline == 0) & (path.ranges < shape.OVERLAP_REACH))
         overlap = raman.missing_overlap(shortfall, tested, elastic.window(own))
@@ -270,40 +143,3 @@ def channel_faults(signal: xr.Dataset, air: xr.Dataset, difference: SignalRatio,
         share = pooled(np.minimum(greatest(np.abs(mean), beyond), 1), tested)
         alone = (own.channels == SignalSource.ANALOG) & (own.path.ranges * nearness >= 1)
     return own.faults({Verdict.DISTORTED_SIGNAL: alone * share, Verdict.CHANNELS_DISAGREE: near})
-
-
-def first_faults(*faults: xr.Dataset) -> xr.Dataset:
-    """In each cell, the verdict of the first that has one against it. Other variables are those of the first."""
-    joined = faults[0]
-    for other in faults[1:]:
-        sound = joined.variables["signal_verdict"] == Verdict.USABLE
-        names = ("signal_verdict", "departure")
-        joined = joined.assign({name: other.variables[name].where(sound, joined.variables[name]) for name in names})
-    return joined
-
-
-def shared_faults(pair: xr.Dataset) -> xr.Dataset:
-    """Of a Raman signal's faults, those that the elastic signal is likely to have too: the overlap and the air."""
-    verdict = pair.variables["signal_verdict"]
-    return pair.assign(signal_verdict=verdict.copy(data=among(verdict.values, SHARED_FAULTS)))
-
-
-def of_joined_slots(faults: xr.Dataset, leaders: Integers) -> xr.Dataset:
-    """Each leader with the faults of all the slots that name it."""
-    if (leaders == np.arange(len(leaders))).all():
-        return faults
-    verdict = cells_of(faults, "signal_verdict").copy()
-    np.maximum.at(verdict, leaders, verdict.copy())
-    # The pair's backscatter is that of the single slots.
-    return faults.drop_vars("backscatter_ratio", errors="ignore").assign(signal_verdict=(CELLS, verdict))
-
-
-def with_faults_of_slots(own: xr.Dataset, slots: xr.Dataset, weights: Floats) -> xr.Dataset:
-    """The faults of one mean, with those of the slots that have a notable part in it, which also heard their day."""
-    verdicts = cells_of(slots, "signal_verdict")
-    shares = np.array([weights @ (verdicts == kind) for kind in SIGNAL_FAULTS]) / max(weights.sum(), 1)
-    shown = np.where(shares.sum(0) > NOTABLE_WEIGHT, np.array(SIGNAL_FAULTS)[shares.argmax(0)], Verdict.USABLE)[None]
-    found = first(cells_of(own, "signal_verdict"), shown) if "signal_verdict" in own else shown.astype(np.int8)
-    return own.assign_coords(altitude=slots["altitude"].variable).assign(
-        signal_verdict=(CELLS, found), departure=(CELLS, 0.0 * found)
-    )

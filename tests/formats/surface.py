@@ -16,6 +16,8 @@ from lidararray.station.spelling import keys_of, members_of
 from lidararray.variables import VARIABLES
 from lidararray.variables.flags import SOURCES
 
+# The codes of a flag are released, but not the name of its class. These have another name in the list.
+LISTED_AS = {"BoundsKept": "Verdict", "Verdict": "ValueVerdict"}
 RELEASED = Path(__file__).with_name("released.txt")
 # What the manual imports from modules that are otherwise private.
 IMPORT_PATHS = {
@@ -102,7 +104,10 @@ def surface():
         yield f"variable {name} {entry.units or ''}".strip()
         yield f"variable {name} is {entry.dtype}"
     for flags in {entry.flags for entry in VARIABLES.values() if entry.flags}:
-        yield from (f"flag {flags.__name__} {member.name.lower()} {member.value}" for member in flags)
+        yield from (
+            f"flag {LISTED_AS.get(flags.__name__, flags.__name__)} {member.name.lower()} {member.value}"
+            for member in flags
+        )
     yield from (f"source {source} is number {place}" for place, source in enumerate(SOURCES))
 
 

@@ -26,7 +26,8 @@ from lidararray.variables import flags
 flags.SOURCES += ("afterpulse",)
 flags.MAX_LAYERS += 2
 import lidararray
-assert not lidararray.run(sys.argv[1], sys.argv[2], workers=0, report=False).failures
+lidararray.ingest(sys.argv[1], sys.argv[2])
+assert not lidararray.process(sys.argv[1], start="2020-03-02", end="2020-03-02").failures
 """
 
 
@@ -40,17 +41,23 @@ def assert_old_values_kept(archive, before):
     for name in ("klett_355", "raman_355", "clouds", "layers", "quicklook"):
         old = archives.measured(before[name])
         axes = {dim: old[dim] for dim in old.indexes}
-        xr.testing.assert_equal(xr.open_zarr(archive / "products.zarr", group=name).sel(axes), old)
+        xr.testing.assert_equal(xr.open_zarr(archive / "products.zarr", group=name)[list(old)].sel(axes), old)
         group = ProductStore(Folder.at(archive)).stored(name)
         days = range(group.layout.first_day, group.layout.first_day + group.layout.days)
-        xr.testing.assert_equal(group.read(days).sel(axes), old)
+        xr.testing.assert_equal(group.read(days)[list(old)].sel(axes), old)
+
+
+def add_day(archive, day, folder):
+    """Only that day is processed: the others are due too, since methods have changed."""
+    archives.simulation([f"{day}T01:00"]).write_raw(folder)
+    assert not lidararray.ingest(archive, folder).failures
+    assert not lidararray.process(archive, start=day, end=day).failures
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT + 1))
 def test_an_archive_of_each_format_version_opens_whole_and_lives_on(version, tmp_path):
     archive = unpacked(version, tmp_path)
     before = archives.contents(archive)
-    assert archives.due(archive) == {}
     assert checksums(archive) == json.loads((tmp_path / "checksums.json").read_text())
     assert intake.open_catalog(archive / "catalog.yaml")["raman_355"].read()["extinction"].notnull().any()
     assert lidararray.open_archive(archive).station.at("2020-03-03").products["klett_355"].lidar_ratio_sr == 40
@@ -58,12 +65,23 @@ def test_an_archive_of_each_format_version_opens_whole_and_lives_on(version, tmp
     # Its profiles are recognised when they come again, and it takes new ones.
     raw = lidararray.open_archive(archive).raw().compute()
     assert lidararray.ingest(archive, raw).done == 0
-    archives.simulation(["2020-03-02T01:00"]).write_raw(tmp_path / "raw")
-    archives.update(archive, tmp_path / "raw")
-    assert lidararray.open_archive(archive).status()["products"]["klett_355"]["slots"] == {"good": 4}
+    usable = lidararray.open_archive(archive).product("raman_355", screened=True)["extinction"].count().compute()
+    add_day(archive, "2020-03-02", tmp_path / "raw")
     assert_old_values_kept(archive, before)
+    # The old days have no verdicts beside the new day's, and are judged when they are read.
+    with pytest.warns(UserWarning, match="out of date"):
+        mixed = lidararray.open_archive(archive).product("raman_355", screened=True)
+    assert mixed["extinction"].drop_sel(time=mixed["time"].loc["2020-03-02"]).count() == usable > 0
+
+    assert not lidararray.process(archive).failures
+    assert archives.due(archive) == {}
+    assert lidararray.open_archive(archive).status()["products"]["klett_355"]["slots"] == {"good": 4}
+    old = archives.measured(before["klett_355"])
+    new = archives.contents(archive)["klett_355"].sel(time=old["time"])
+    assert not (abs(new["backscatter"] - old["backscatter"]) > old["backscatter_uncertainty"]).any()
 
 
+@pytest.mark.filterwarnings("ignore:.*out of date")
 def test_the_axes_of_an_archive_do_not_depend_on_the_release_that_updates_it(tmp_path):
     archive = unpacked(1, tmp_path)
     before = archives.contents(archive)
@@ -72,8 +90,7 @@ def test_the_axes_of_an_archive_do_not_depend_on_the_release_that_updates_it(tmp
     assert_old_values_kept(archive, before)
 
     # This release has the shorter axes, and adds a day to the longer ones.
-    archives.simulation(["2020-03-04T01:00"]).write_raw(tmp_path / "fourth")
-    archives.update(archive, tmp_path / "fourth")
+    add_day(archive, "2020-03-04", tmp_path / "fourth")
     assert_old_values_kept(archive, before)
     after = archives.contents(archive)
     assert after["klett_355"].source[-1] == "afterpulse"

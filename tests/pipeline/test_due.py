@@ -69,9 +69,10 @@ def test_a_period_changes_its_slots_of_its_product_and_is_undone_whole(small_sta
 def test_a_channel_makes_due_only_the_products_that_use_it(small_station, small_copy):
     append(small_copy, period("2020-03-04T01:10", "2020-03-05T00:00", "channels.BC1.dead_time_ns = 3"))
     assert due(small_copy)["raman_355"] == ["2020-03-04"]
-    assert "klett_355" not in due(small_copy)
+    # The Raman signal is evidence for or against Klett's values, but the clouds do not use it.
+    assert set(due(small_copy)) == {"raman_355", "klett_355", "layers"}
     update(small_copy, force=True)
-    xr.testing.assert_identical(product(small_copy), measured(small_station.contents["klett_355"]))
+    xr.testing.assert_identical(product(small_copy, "clouds"), measured(small_station.contents["clouds"]))
     # Two of the slot's six profiles have the old dead time, and are not averaged with the others.
     assert product(small_copy, "raman_355")["profile_count"].values.tolist() == [6, 6, 6, 6, 4, 6]
 

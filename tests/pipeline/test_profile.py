@@ -77,7 +77,9 @@ def test_calibrated_products_take_the_interval_s_constant(station):
 def test_an_interval_without_a_clear_profile_gives_the_reason(station, name):
     profile = station[0].profile(name, *FOGGY)
     assert profile.status == Status.FOG_OR_RAIN
-    assert not any(profile[key].count() for key in profile if "backscatter" in key and "flag" not in key)
+    assert not any(
+        profile[key].count() for key in profile if "backscatter" in key and not key.endswith(("flag", "verdict"))
+    )
 
 
 def test_attenuated_backscatter_keeps_its_clouds(station):

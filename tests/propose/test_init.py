@@ -30,7 +30,9 @@ def test_lag_dead_time_and_overlap_are_estimated(lag, dead_time, overlap):
         assert settings.signals[name].channels == (f"BT{unit}", f"BC{unit}")
         assert settings.signals[name].full_overlap_m == pytest.approx(overlap, rel=0.2)
     assert list(settings.products) == ["klett_355", "raman_355"]
-    estimated = [line for line in propose([raw]).splitlines() if line.startswith(("zero_bin", "dead_time", "full_"))]
+    estimated = [
+        line for line in propose([raw]).splitlines() if line.startswith(("zero_bin", "dead_time", "full_overlap_m"))
+    ]
     assert len(estimated) == 6
     assert all("# estimate" in line for line in estimated)
 

@@ -5,6 +5,7 @@ import xarray as xr
 from lidararray import retrieve
 from lidararray.errors import InputError
 from lidararray.variables.flags import Cloud, Quality
+from lidararray.variables.verdicts import Verdict
 from tests.retrieve.beams import CONSTANT, HEIGHT, air, signals, slab
 
 AEROSOL = slab(0, 1500, 2e-4) + slab(2400, 3600, 5e-5)
@@ -43,6 +44,20 @@ def test_neither_cloud_nor_noise_enters_but_a_lofted_layer_does(reference):
     assert retrieve.optical_depth(made).optical_depth.values == pytest.approx(DEPTH, abs=0.01)
 
 
+REASONS = {
+    "instrumental": Verdict.IMPOSSIBLE,
+    "gap": Verdict.GAP_IN_COLUMN,
+    "below reference": Verdict.GAP_IN_COLUMN,
+    "too low": Verdict.ENDS_IN_AEROSOL,
+    "in aerosol": Verdict.ENDS_IN_AEROSOL,
+    "starts high": Verdict.STARTS_TOO_HIGH,
+    "negative": Verdict.IMPOSSIBLE,
+    "negative at the bottom": Verdict.IMPOSSIBLE,
+    "empty": Verdict.NO_VALUE,
+    "status": Verdict.NO_VALUE,
+}
+
+
 @pytest.mark.parametrize(
     "made",
     [
@@ -70,8 +85,10 @@ def test_neither_cloud_nor_noise_enters_but_a_lofted_layer_does(reference):
         "status",
     ],
 )
-def test_no_column(made):
-    assert retrieve.optical_depth(made).to_dataarray().isnull().all()
+def test_no_column(made, request):
+    column = retrieve.optical_depth(made)
+    assert column.drop_vars("optical_depth_verdict").to_dataarray().isnull().all()
+    assert Verdict(column.optical_depth_verdict.item()) == REASONS[request.node.callspec.id]
 
 
 @pytest.mark.parametrize(

@@ -99,11 +99,12 @@ def test_a_product_without_verdicts_is_judged_and_other_peoples_profiles_are_not
     assert plot.profiles(product.isel(time=0), ["backscatter"]).axes[0].texts[0].get_text().startswith("Dotted: imposs")
 
 
-def test_a_networks_station_whose_verdicts_are_only_fill_is_judged(first_release, small_station):
-    old, new = measured(first_release, "klett_355"), archives.measured(small_station.contents["klett_355"])
-    filled = old.assign({name: xr.ones_like(old[name[:-8]], "int8") for name in new if name.endswith("_verdict")})
-    station = lidararray.screen(filled.assign_coords(station="old"))
-    assert station.backscatter.count() == lidararray.screen(old).backscatter.count() > 0
+def test_a_network_judges_a_station_of_the_first_release(first_release):
+    archive = lidararray.open_archive(first_release)
+    joined = lidararray.open_network(first_release / "catalog.yaml").open("klett_355").isel(station=0)
+    assert (
+        (joined.backscatter_verdict == 0).sum() == archive.product("klett_355", screened=True).backscatter.count() > 0
+    )
 
 
 def test_the_networks_formats_hold_only_usable_values(refused, tmp_path):

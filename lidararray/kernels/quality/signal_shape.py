@@ -8,6 +8,7 @@ ratio is O T^(1 + f), where f is the particles' extinction at the Raman line ove
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import minimum_filter1d
 
 from ..calibration.reference_window import SignalRatio, window_weights
 from ..compiled import Booleans, Floats
@@ -113,8 +114,14 @@ def backscatter_ratio(
 
 
 def undimmed(raman: SignalRatio, particles: Floats, path: Path, factor: float) -> SignalRatio:
-    """The Raman ratio without the least extinction that particles of this backscatter have. It still cannot rise."""
-    gain = np.exp((1 + factor) * LEAST_LIDAR_RATIO * integral(particles.clip(0), path.length))
+    """The Raman ratio without the least extinction that particles of this backscatter have. It still cannot rise.
+
+    Where their backscatter is not known, they are taken to dim nothing.
+    """
+    # The mean over a layer has spread each edge, so the least value in such a layer serves.
+    known, cells = np.isfinite(particles), path.cells(LAYER_DEPTH) | 1
+    least = known * minimum_filter1d(np.where(known, particles, 1.0), cells).clip(0)
+    gain = np.exp((1 + factor) * LEAST_LIDAR_RATIO * integral(least, path.length))
     return SignalRatio(raman.value * gain, raman.variance * gain**2, raman.common * gain)
 
 
