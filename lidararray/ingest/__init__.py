@@ -16,6 +16,7 @@ from ..archive.raw import RawStore
 from ..errors import ArchiveError
 from ..pipeline.contents import ArchiveContents
 from ..pipeline.outcome import Outcome, cause, counted
+from ..pipeline.probe import Needs
 from ..pipeline.workers import Workers
 from ..readers.search import Paths, find_names
 from ..station.checks import absences, sections
@@ -88,6 +89,8 @@ def ingest_on(pool: Workers, archive: Location, raw: Paths | xr.Dataset, dark: P
     unseen = Arrivals(contents.raw.folder).unseen(files)
     outcome = Outcome(unchanged=len(files) - len(unseen))
     if unseen or given is not None or was_interrupted(contents.raw.folder):
+        if unseen:
+            pool.probe(Needs.of_raw(contents.root, [file.path for file in unseen]))
         with writing(contents.root, "ingest") as claim:
             contents = ArchiveContents(archive)
             contents.raw.check_ledger()

@@ -56,6 +56,12 @@ class Display:
     def say(self, message: str) -> None:
         self._console.print(message.encode(errors="backslashreplace").decode())
 
+    def warn(self, message: str) -> None:
+        if self.shown:
+            self.say(message)
+        else:
+            warnings.warn(message, stacklevel=2)
+
     def fail(self, outcome: Outcome, message: str) -> None:
         outcome.failures.append(message)
         self.say(message)

@@ -17,6 +17,7 @@ from .job import DayRecord
 from .ledger_writer import LedgerWriter
 from .outcome import Outcome, cause, counted
 from .plan import Plan
+from .probe import Needs
 from .selection import Due, day_range, find_due, select
 from .workers import Workers
 
@@ -114,6 +115,7 @@ def process_on(
 
     run = _ProcessRun(pool, outcome, force)
     if force or _needs_writing(plan, ranges):
+        pool.probe(Needs.of_station(contents.root, plan.station))
         with writing(contents.root, "process") as claim:
             if not contents.is_current():
                 plan = Plan(ArchiveContents(archive, variant))

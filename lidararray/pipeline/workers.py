@@ -2,26 +2,19 @@
 
 import logging
 import sys
-import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, suppress
 from itertools import chain, islice
 from typing import Any, TypeVar
-from uuid import uuid4
 
-import cloudpickle
-
-from ..errors import ArchiveError, InputError
-from ..version import __version__
+from ..errors import InputError
+from .cluster import ProbedCluster
 from .outcome import Display, has_killed_workers
+from .probe import Needs
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 CONNECT_TIMEOUT_S = 10
-# Enough waiting tasks to keep every worker busy and an adaptive cluster growing. The others are made later.
-WAITING_A_THREAD = 4
-WAITING_AT_LEAST = 64
-RECOUNT_S = 5
 # Dask's profiler keeps an hour of call stacks in each worker, which grow by half a megabyte a second.
 WORKER_CONFIG = {"distributed.worker.profile.enabled": False}
 
@@ -29,7 +22,7 @@ WORKER_CONFIG = {"distributed.worker.profile.enabled": False}
 class Workers(ExitStack):
     """Runs tasks on the cluster at the address `scheduler`, or on `count` local workers; 0 means in this process.
 
-    With neither, the active Client is used if there is one. Nothing starts before there is a task.
+    With neither, the active Client is used if there is one. Nothing starts before a probe or a task.
     """
 
     def __init__(self, count: int | None = None, scheduler: str | None = None, *, progress: bool = False) -> None:
@@ -40,7 +33,15 @@ class Workers(ExitStack):
             raise InputError(f"The number of workers is {count}. Give 1 or more, or 0 to work in this process.")
         self._count, self._scheduler = count, scheduler
         self._client: Any = None
+        self._cluster: ProbedCluster | None = None
         self.display = Display(shown=progress)
+
+    def probe(self, needs: Needs) -> None:
+        """Refuse a cluster that lacks what the next tasks need. Call it before anything is written."""
+        if (client := self._connect()) is not None:
+            cluster = ProbedCluster(client, needs, self.display.warn)
+            cluster.check(self.display.say)
+            self._cluster = cluster
 
     def map(
         self, function: Callable[[Task], Result], tasks: Iterable[Task]
@@ -48,18 +49,19 @@ class Workers(ExitStack):
         """Each task with its result or its exception, as they finish."""
         remaining = iter(tasks)
         first = list(islice(remaining, 1))
-        client = self._connect() if first else None
+        if first and self._cluster is None:
+            self.probe(Needs())
         remaining = chain(first, remaining)
-        if client is not None:
+        if first and self._cluster is not None:
             # Dask blames a worker's death on every task that waited there, so each of those is tried again alone.
             to_retry = []
-            for task, outcome in _distribute(client, function, remaining):
+            for task, outcome in self._cluster.map(function, remaining):
                 if has_killed_workers(outcome):
                     to_retry.append(task)
                 else:
                     yield task, outcome
             for task in to_retry:
-                yield from _distribute(client, function, iter([task]))
+                yield from self._cluster.map(function, iter([task]))
             return
         for task in remaining:
             try:
@@ -85,8 +87,6 @@ class Workers(ExitStack):
                 client = distributed.Client(self._scheduler, timeout=CONNECT_TIMEOUT_S, set_as_default=False)
             except (OSError, ValueError) as error:
                 raise InputError(f"No Dask scheduler answers at {self._scheduler}: {error}") from error
-            if not client.nthreads():
-                self.display.say(f"Waiting for workers to join {self._scheduler}.")
             return self.enter_context(client)
         if self._count is None:
             with suppress(ValueError):
@@ -103,42 +103,3 @@ class Workers(ExitStack):
             silence_logs=logging.CRITICAL,
         )
         return self.enter_context(distributed.Client(self.enter_context(cluster), set_as_default=False))
-
-
-def _distribute(client: Any, function: Callable[[Any], Any], tasks: Iterator[Any]) -> Iterator[tuple[Any, Any]]:
-    import distributed
-
-    running: dict[Any, Any] = {}
-    finished = distributed.as_completed(loop=client.loop, with_results=False)
-    limit, counted = 0, -float("inf")
-    try:
-        while True:
-            if time.monotonic() - counted > RECOUNT_S:
-                limit = max(WAITING_AT_LEAST, WAITING_A_THREAD * sum(client.nthreads().values()))
-                counted = time.monotonic()
-            for task in islice(tasks, max(0, limit - len(running))):
-                # Pickled here, so that Dask does not search the task for keys and futures.
-                key = f"{function.__name__.lstrip('_')}-{uuid4().hex}"
-                future = client.submit(_call, __version__, cloudpickle.dumps((function, task)), key=key)
-                running[future] = task
-                finished.add(future)
-            if not running:
-                return
-            for future in finished.next_batch():
-                try:
-                    result = future.result()
-                except (Exception, distributed.CancelledError) as error:
-                    if client.status != "running":
-                        raise ArchiveError("The Dask scheduler was lost. Run again to do what is still due.") from error
-                    result = error if isinstance(error, Exception) else RuntimeError("the task was cancelled")
-                yield running.pop(future), result
-    finally:
-        if running and client.status == "running":
-            client.cancel(list(running))
-
-
-def _call(version: str, pickled: bytes) -> Any:
-    if version != __version__:
-        raise InputError(f"A worker has lidararray {__version__}, the client {version}. Install the same on both.")
-    function, task = cloudpickle.loads(pickled)
-    return function(task)

@@ -14,6 +14,7 @@ from ..pipeline.archive import Archive
 from ..pipeline.contents import ArchiveContents
 from ..pipeline.outcome import Outcome, counted
 from ..pipeline.plan import Plan
+from ..pipeline.probe import Needs
 from ..pipeline.workers import Workers
 from ..view.report import OverviewSection, Report
 from ..view.statistics import climatology_figures, score_figures
@@ -93,6 +94,8 @@ def report_on(
     contents, pages, chapters = prepare()
     outcome = Outcome()
     if pages.is_due(chapters):
+        if pages.due_days:
+            pool.probe(Needs.of_station(contents.root, contents.station))
         with writing(contents.root, "report"):
             if not contents.is_current():
                 contents, pages, chapters = prepare()
