@@ -11,6 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import lidararray
+from lidararray.archive.days import read_manifests, write_manifest
 from lidararray.archive.folder import Folder
 from lidararray.archive.products import TIME_AXES, ProductStore
 from lidararray.simulate import Lidar, Session, Simulation, boundary_layer
@@ -29,6 +30,9 @@ def lengthen(archive: Path, days: int) -> None:
         for chunk in Path(archive, "products.zarr", PRODUCT, name).glob("c.0*"):
             for day in range(layout.days, days):
                 os.link(chunk, chunk.with_name(f"c.{day}{chunk.name[3:]}"))
+    (manifest,) = read_manifests(store.folder / PRODUCT, [layout.first_day])
+    for day in range(layout.days, days):
+        write_manifest(store.folder / PRODUCT, layout.first_day + day, manifest or {})
 
 
 def measure(archive: Path, out: Path) -> str:

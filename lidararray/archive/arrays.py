@@ -3,7 +3,8 @@
 Going through zarr-python costs 2 ms a chunk, and a day has hundreds. The codecs are its own, and it reads all of this.
 """
 
-from collections.abc import Mapping
+import json
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -13,14 +14,18 @@ from numcodecs import Blosc, VLenUTF8, blosc
 from numpy.typing import NDArray
 
 from ..errors import ArchiveError
+from .checksums import CHECKSUM_BYTES, DamageError, checked_json, crc, has_checksum, parse_checked, without_crc
 from .folder import Folder, to_json
 
 METADATA = "zarr.json"
 FORMAT_KEY = "lidararray_format"
-FORMAT = 1
+FORMAT = 2
 NOT_A_TIME = np.iinfo(np.int64).min
 TIME_UNITS = {"s": "seconds", "ms": "milliseconds", "ns": "nanoseconds"}
 BYTES_CODEC = {"name": "bytes", "configuration": {"endian": "little"}}
+CHECKSUM_CODEC = {"name": "crc32c"}
+# Where the header of a Blosc frame states the frame's length.
+_FRAME_LENGTH = slice(12, 16)
 
 # Dask brings the parallelism, and Blosc's own threads would make the bytes differ from run to run.
 blosc.use_threads = False
@@ -31,7 +36,10 @@ _FOR_PADDING = Blosc("zstd", 1, Blosc.SHUFFLE)
 
 @dataclass(frozen=True)
 class ArraySpec:
-    """Only the first dimension is cut into chunks, of `rows` each. Times are whole numbers since 1970."""
+    """Only the first dimension is cut into chunks, of `rows` each. Times are whole numbers since 1970.
+
+    A chunk ends with its checksum. Only the arrays of format version 1 are not `checked`.
+    """
 
     dims: tuple[str, ...]
     shape: tuple[int, ...]
@@ -39,6 +47,7 @@ class ArraySpec:
     dtype: str
     fill: int = 0
     attrs: Mapping[str, Any] = field(default_factory=dict)
+    checked: bool = True
 
     @classmethod
     def whole(cls, dims: tuple[str, ...], values: NDArray[Any], attrs: Mapping[str, Any]) -> "ArraySpec":
@@ -53,7 +62,9 @@ class ArraySpec:
         rows = (metadata["chunk_grid"]["configuration"]["chunk_shape"] or [1])[0]
         whole_number = dtype.startswith(("int", "uint"))
         dims = tuple(metadata["dimension_names"])
-        return cls(dims, tuple(metadata["shape"]), rows, dtype, fill if whole_number else 0, attrs)
+        return cls(
+            dims, tuple(metadata["shape"]), rows, dtype, fill if whole_number else 0, attrs, _has_checksums(metadata)
+        )
 
     @cached_property
     def numpy_type(self) -> np.dtype[Any]:
@@ -83,11 +94,26 @@ class ArraySpec:
     def encode(self, values: NDArray[Any]) -> bytes:
         chunk = self.padded(values)
         if self.dtype == "string":
-            return compress(np.frombuffer(VLenUTF8().encode(chunk.ravel()), np.uint8))
-        return compress(chunk.view(np.int64) if chunk.dtype.kind == "M" else chunk)
+            frame = compress(np.frombuffer(VLenUTF8().encode(chunk.ravel()), np.uint8))
+        else:
+            frame = compress(chunk.view(np.int64) if chunk.dtype.kind == "M" else chunk)
+        return frame + crc(frame) if self.checked else frame
 
-    def decode(self, content: bytes) -> NDArray[Any]:
-        plain = blosc.decompress(content)
+    def checksum(self, content: bytes) -> str:
+        """What a manifest notes of a chunk, to tell it from every other."""
+        return content[-CHECKSUM_BYTES:].hex()
+
+    def frame(self, content: bytes) -> bytes:
+        """A chunk without its checksum. A migration appends that before the array's metadata announces it."""
+        if not self.checked and content and len(content) == int.from_bytes(content[_FRAME_LENGTH], "little"):
+            return content
+        return without_crc(content)
+
+    def decode(self, content: bytes, checksum: str | None = None) -> NDArray[Any]:
+        """Raises ValueError or RuntimeError if the chunk is damaged, or is not the one with this `checksum`."""
+        if checksum is not None and checksum != self.checksum(content):
+            raise ValueError("it is another chunk")
+        plain = blosc.decompress(self.frame(content))
         values = VLenUTF8().decode(plain) if self.dtype == "string" else np.frombuffer(plain, self.numpy_type)
         return np.asarray(values).reshape(self.chunk_shape)
 
@@ -96,7 +122,8 @@ class ArraySpec:
         size = 1 if text else self.numpy_type.itemsize
         options = {"cname": "lz4", "clevel": 5, "shuffle": "shuffle", "typesize": size, "blocksize": 0}
         first = {"name": "vlen-utf8", "configuration": {}} if text else BYTES_CODEC
-        return [first, {"name": "blosc", "configuration": options}]
+        codecs = [first, {"name": "blosc", "configuration": options}]
+        return [*codecs, CHECKSUM_CODEC] if self.checked else codecs
 
     def metadata(self) -> dict[str, Any]:
         kind, attrs = self.numpy_type.kind, dict(self.attrs)
@@ -135,42 +162,96 @@ def members(group: Mapping[str, Any]) -> dict[str, Any]:
     return dict(group["consolidated_metadata"]["metadata"])
 
 
-def write_group(
-    folder: Folder, attrs: Mapping[str, Any], arrays: Mapping[str, Any], *, durable: bool = False
-) -> dict[str, Any]:
-    """Write the arrays' metadata where it differs, then the group's consolidated metadata, which readers use."""
+def is_checked(group: Mapping[str, Any]) -> bool:
+    """Whether a group has checksums: all have, except those of format version 1."""
+    return _has_checksums(group["consolidated_metadata"]["metadata"]["time"])
+
+
+def _has_checksums(array: Mapping[str, Any]) -> bool:
+    return bool(array["codecs"][-1]["name"] != "blosc")
+
+
+def group_content(group: Mapping[str, Any]) -> bytes:
+    return checked_json(group) if is_checked(group) else to_json(group)
+
+
+def parse_group(content: bytes | None) -> dict[str, Any] | None:
+    """A group's metadata, or None if it is missing or damaged."""
+    group = parse_checked(content, optional=True)
+    try:
+        # A group of this version whose checksum is not found must not pass as one of version 1.
+        return None if group is None or is_checked(group) != has_checksum(content or b"") else group
+    except (KeyError, IndexError, TypeError):
+        return None
+
+
+def write_arrays(folder: Folder, arrays: Mapping[str, Any]) -> None:
+    """Write the arrays' own metadata where it differs. Only readers that ignore consolidated metadata use it."""
     keys = [f"{name}/{METADATA}" for name in arrays]
     wanted = dict(zip(keys, map(to_json, arrays.values()), strict=True))
     stored = dict(zip(keys, folder.read_all(keys), strict=True))
     folder.write_all({key: content for key, content in wanted.items() if stored[key] != content})
-    content = to_json(group_metadata(attrs, arrays))
-    folder.update(METADATA, content, durable=durable)
-    return dict(folder.parse(METADATA, content))
 
 
-def write_root(store: Folder, groups: Mapping[str, Mapping[str, Any]], *, durable: bool = False) -> None:
+def write_group(
+    folder: Folder, attrs: Mapping[str, Any], arrays: Mapping[str, Any], *, durable: bool = False
+) -> dict[str, Any]:
+    """Write the arrays' metadata, then the group's consolidated metadata, which readers use."""
+    write_arrays(folder, arrays)
+    group = group_metadata(attrs, arrays)
+    folder.update(METADATA, group_content(group), durable=durable)
+    return dict(json.loads(to_json(group)))
+
+
+def root_content(groups: Mapping[str, Mapping[str, Any]]) -> bytes:
     flat: dict[str, Any] = {}
     for name, group in groups.items():
         flat[name] = group_metadata(group["attributes"], {})
         flat |= {f"{name}/{array}": metadata for array, metadata in members(group).items()}
-    store.update(METADATA, to_json(group_metadata({FORMAT_KEY: FORMAT}, flat)), durable=durable)
+    return checked_json(group_metadata({FORMAT_KEY: FORMAT}, flat))
 
 
-def read_groups(store: Folder) -> dict[str, dict[str, Any]]:
-    """The metadata of each group in a store."""
-    names = [name for name in store.names() if name != METADATA and not name.startswith(".")]
-    keys = [f"{name}/{METADATA}" for name in names]
-    found = zip(names, keys, store.read_all(keys), strict=True)
-    return {name: store.parse(key, content) for name, key, content in found if content is not None}
+def write_root(store: Folder, groups: Mapping[str, Mapping[str, Any]], *, durable: bool = False) -> None:
+    store.update(METADATA, root_content(groups), durable=durable)
 
 
-def check_format(store: Folder) -> None:
-    root = store.read_json(METADATA)
-    version = FORMAT if root is None else root.get("attributes", {}).get(FORMAT_KEY)
-    if not isinstance(version, int):
-        raise ArchiveError(f"{store.url} is a Zarr store that lidararray did not write. Choose another archive.")
-    if version > FORMAT:
+def read_root(store: Folder) -> tuple[int | None, list[str]]:
+    """The oldest format version in a store, and the groups that its root lists. A damaged root knows neither."""
+    content = store.read(METADATA) or b""
+    try:
+        root = json.loads(content)
+        version = root.get("attributes", {}).get(FORMAT_KEY)
+    except (ValueError, AttributeError):
+        return None, []
+    intact = parse_checked(content, optional=version != FORMAT) is not None
+    if isinstance(version, int) and version > FORMAT:
+        otherwise = "" if intact else f" If no newer release wrote it, delete its {METADATA}, which is then damaged."
         raise ArchiveError(
             f"{store.url} has format version {version}, which is newer than this lidararray's, {FORMAT}. "
-            "Upgrade lidararray to use it."
+            f"Upgrade lidararray to use it.{otherwise}"
         )
+    if not intact:
+        return None, []
+    if not isinstance(version, int):
+        raise ArchiveError(f"{store.url} is a Zarr store that lidararray did not write. Choose another archive.")
+    listed = root.get("consolidated_metadata", {}).get("metadata", {})
+    migrating = any(name.endswith("/time") and not _has_checksums(array) for name, array in listed.items())
+    return 1 if migrating else version, [name for name in listed if "/" not in name]
+
+
+def find_groups(store: Folder, listed: Collection[str]) -> dict[str, dict[str, Any] | None]:
+    """The metadata of each group in a store, or None where it is lost or damaged. The root names those `listed`."""
+    names = [name for name in store.names() if name != METADATA and not name.startswith(".")]
+    contents = dict(zip(names, store.read_all([f"{name}/{METADATA}" for name in names]), strict=True))
+    if any(content is None and name in listed for name, content in contents.items()):
+        listed = read_root(store)[1]  # a writer takes a group out of the root before it rearranges it
+    return {name: parse_group(content) for name, content in contents.items() if content is not None or name in listed}
+
+
+def read_groups(store: Folder, listed: Collection[str] = ()) -> dict[str, dict[str, Any]]:
+    groups = {}
+    for name, group in find_groups(store, listed).items():
+        if group is None:
+            raise DamageError.of(store, f"{name}/{METADATA}")
+        groups[name] = group
+    return groups

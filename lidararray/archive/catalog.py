@@ -32,7 +32,7 @@ def write_catalog(root: Folder, site: Site | None, raw: RawStore) -> None:
             wavelengths = sorted(set(setup.constants["wavelength"].values.tolist()))
             fields: dict[str, Any] = {"kind": "raw", "wavelength": wavelengths, "start": days[0], "end": days[-1]}
             name = "raw" if len(raw.setups) == 1 else f"raw_{key}"
-            entries[name] = CatalogEntry(f"{HERE}/{RAW}", key, {"profile": setup.rows * 4}, place | fields)
+            entries[name] = CatalogEntry(f"{HERE}/{RAW}", key, {"profile": setup.rows}, place | fields)
     for variant in variants(root):
         store = ProductStore(root, variant)
         for name, group in store.groups.items():

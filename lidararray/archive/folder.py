@@ -5,7 +5,8 @@ import json
 import os
 import secrets
 import shutil
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -15,6 +16,11 @@ from ..errors import ArchiveError, MissingExtraError
 from ..station.files import locate
 
 PARTIAL = ".partial-"
+# On Windows a file cannot be replaced or deleted while a reader or a virus scanner has it open.
+# Tuned: by judgement, to wait some three seconds in all.
+BUSY_WAITS_S = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 1)
+# Published: the most keys that S3 deletes in one request.
+KEYS_A_DELETE = 1000
 Location = str | os.PathLike[str]
 
 
@@ -66,13 +72,22 @@ class Folder:
         return None
 
     def read_all(self, keys: Sequence[str]) -> list[bytes | None]:
-        paths = [f"{self._path}/{key}" for key in keys]
-        found = self._fs.cat_ranges(paths, None, None, on_error="return") if getattr(self._fs, "async_impl", 0) else []
-        # An object that the bulk request did not return is read singly, to tell a missing object from a failure.
-        return [
-            bytes(found[index]) if found and isinstance(found[index], bytes) else self.read(key)
-            for index, key in enumerate(keys)
-        ]
+        if not getattr(self._fs, "async_impl", False):
+            return [self.read(key) for key in keys]
+        found = self._fs.cat_ranges([f"{self._path}/{key}" for key in keys], None, None, on_error="return")
+        contents: list[bytes | None] = []
+        for key, content in zip(keys, found, strict=True):
+            if isinstance(content, FileNotFoundError):
+                contents.append(None)
+            else:  # one that failed is tried again, alone
+                contents.append(content if isinstance(content, bytes) else self.read(key))
+        return contents
+
+    def read_part(self, key: str, offset: int, length: int) -> bytes:
+        """A negative offset counts from the end."""
+        with self._naming(key, "read"), suppress(FileNotFoundError):
+            return bytes(self._fs.cat_file(f"{self._path}/{key}", offset, offset + length or None))
+        return b""
 
     def read_json(self, key: str) -> Any:
         return self.parse(key, self.read(key))
@@ -100,17 +115,38 @@ class Folder:
 
     def delete(self, keys: Iterable[str]) -> None:
         keys = list(keys)
-        if len(keys) > 1 and "s3" in self._fs.protocol:  # in one request, which ignores missing objects
-            with self._naming(keys[0], "deleted"):
-                self._fs.rm([f"{self._path}/{key}" for key in keys])
+        if "s3" in self._fs.protocol:
+            for first in range(0, len(keys), KEYS_A_DELETE):
+                self._delete_on_s3(keys[first : first + KEYS_A_DELETE])
             return
         for key in keys:
             with self._naming(key, "deleted"), suppress(FileNotFoundError):
                 self._fs.rm_file(f"{self._path}/{key}")
 
+    def _delete_on_s3(self, keys: list[str]) -> None:
+        """In one request, which ignores missing objects. It succeeds even if single keys fail, and s3fs drops those."""
+        bucket = self._path.partition("/")[0]
+        names = {f"{self._path}/{key}".partition("/")[2]: key for key in keys}
+        with self._naming(keys[0], "deleted"):
+            objects = {"Objects": [{"Key": name} for name in names], "Quiet": True}
+            answer = self._fs.call_s3("delete_objects", Bucket=bucket, Delete=objects)
+        for error in answer.get("Errors", ()):
+            if error.get("Code") != "NoSuchKey":
+                cause = OSError(error.get("Message") or error.get("Code"))
+                raise self._failure(names.get(error.get("Key"), keys[0]), "deleted", cause)
+
     def delete_tree(self, key: str) -> None:
+        if "s3" in self._fs.protocol:
+            self.delete([f"{key}/{name}" for name in (self / key).all_keys()])
+            return
         with self._naming(key, "deleted"), suppress(FileNotFoundError):
             self._fs.rm(f"{self._path}/{key}", recursive=True)
+
+    def all_keys(self) -> list[str]:
+        """The keys of all objects, at any depth."""
+        with self._naming("", "listed"), suppress(FileNotFoundError):
+            return sorted(path.removeprefix(f"{self._path}/") for path in self._fs.find(self._path))
+        return []
 
     def rename(self, key: str, new_key: str) -> None:
         with self._naming(key, "moved"):
@@ -151,7 +187,6 @@ class LocalFolder(Folder):
             raise self._failure(key, "read", error) from error
 
     def read_part(self, key: str, offset: int, length: int) -> bytes:
-        """A negative offset counts from the end."""
         try:
             with open(f"{self._path}/{key}", "rb") as file:
                 file.seek(offset if offset >= 0 else max(0, os.fstat(file.fileno()).st_size + offset))
@@ -173,7 +208,7 @@ class LocalFolder(Folder):
                 if durable:
                     file.flush()
                     os.fsync(file.fileno())
-            os.replace(partial, path)
+            _when_free(os.replace, partial, path)
             if durable:
                 _sync_directory(directory)
         except OSError as error:
@@ -188,7 +223,7 @@ class LocalFolder(Folder):
     def delete(self, keys: Iterable[str]) -> None:
         for key in keys:
             try:
-                os.unlink(f"{self._path}/{key}")
+                _when_free(os.unlink, f"{self._path}/{key}")
             except (FileNotFoundError, NotADirectoryError):
                 pass
             except OSError as error:
@@ -200,7 +235,7 @@ class LocalFolder(Folder):
 
     def rename(self, key: str, new_key: str) -> None:
         with self._naming(key, "moved"):
-            os.replace(f"{self._path}/{key}", f"{self._path}/{new_key}")
+            _when_free(os.replace, f"{self._path}/{key}", f"{self._path}/{new_key}")
 
     def names(self, key: str = "") -> list[str]:
         with self._naming(key, "listed"), suppress(FileNotFoundError, NotADirectoryError):
@@ -213,6 +248,17 @@ class LocalFolder(Folder):
                 if name.startswith(PARTIAL):
                     with suppress(FileNotFoundError):
                         os.unlink(os.path.join(directory, name))
+
+
+def _when_free(change: Callable[..., None], *paths: str) -> None:
+    for wait in BUSY_WAITS_S:
+        try:
+            return change(*paths)
+        except PermissionError as error:
+            if getattr(error, "winerror", None) is None:
+                raise
+            time.sleep(wait)
+    return change(*paths)
 
 
 def _sync_directory(directory: str) -> None:

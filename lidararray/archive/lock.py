@@ -84,8 +84,12 @@ def unfinished(store: Folder, repair: Callable[[], None]) -> Iterator[None]:
         repair()
     store.write(UNFINISHED, b"", durable=True)
     yield
-    store.write(FINISHED, secrets.token_hex(8).encode())
+    note_change(store)
     store.delete([UNFINISHED])
+
+
+def note_change(store: Folder) -> None:
+    store.write(FINISHED, secrets.token_hex(8).encode())
 
 
 def was_interrupted(store: Folder) -> bool:

@@ -12,8 +12,8 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from .folder import LocalFolder
-from .setups import Setup
-from .shards import Parts, ShardedSpec, parts_of
+from .setups import Manifest, Setup
+from .shards import Parts, ShardedSpec, as_slice, parts_of
 
 BOOKKEEPING = ("digest", "file_name")
 # Channels are read one after another from the same blocks, and a request to an object store is slow.
@@ -23,8 +23,11 @@ BYTES_KEPT = 96 << 20
 class BlockArray(BackendArray):
     """A variable's rows in the order of the blocks given, without the blocks' padding."""
 
-    def __init__(self, setup: Setup, name: str, blocks: Sequence[Sequence[int]], bounds: NDArray[Any]) -> None:
+    def __init__(
+        self, setup: Setup, name: str, blocks: Sequence[Sequence[int]], bounds: NDArray[Any], manifests: list[Manifest]
+    ) -> None:
         self._setup, self._name, self._blocks, self._bounds = setup, name, blocks, bounds
+        self._checksums = [manifest.get(name) for manifest in manifests]
         self._spec = setup.specs[name]
         self._firsts = np.cumsum([0, *(count for _, count in blocks)])
         self._kept: dict[str, bytes] = {}
@@ -52,16 +55,18 @@ class BlockArray(BackendArray):
             owner = int(owners[start])
             inside = rows[start:stop] - self._firsts[owner]
             key = f"{self._name}/{spec.key(self._blocks[owner][0])}"
+            checksum = self._checksums[owner]
             with self._setup.intact(key):
                 if isinstance(spec, ShardedSpec):
-                    spec.decode_into(values[start:stop], self._parts(key), _as_slice(inside), others[0], first_bin)
+                    spec.decode_into(values[start:stop], self._parts(key), inside, others[0], first_bin, checksum)
                 else:
-                    values[start:stop] = spec.decode(self._setup.folder.read(key) or b"")[np.ix_(inside, *others)]
-                # A later ingest may have given this block's number to other profiles.
-                expected = self._bounds[self._firsts[owner] : self._firsts[owner + 1]]
-                if not np.array_equal(self._setup.read("time_bounds", [self._blocks[owner]]), expected):
-                    raise ValueError("the block holds other profiles")
-        return values[:, :, _as_slice(others[1] - first_bin)] if isinstance(spec, ShardedSpec) else values
+                    chunk = spec.decode(self._setup.folder.read(key) or b"", checksum)
+                    values[start:stop] = chunk[np.ix_(inside, *others)]
+                if checksum is None:  # a later ingest may have given this block's number to other profiles
+                    expected = self._bounds[self._firsts[owner] : self._firsts[owner + 1]]
+                    if not np.array_equal(self._setup.read("time_bounds", [self._blocks[owner]]), expected):
+                        raise ValueError("the block holds other profiles")
+        return values[:, :, as_slice(others[1] - first_bin)] if isinstance(spec, ShardedSpec) else values
 
     def _parts(self, key: str) -> Parts:
         folder, kept = self._setup.folder, self._kept
@@ -77,13 +82,10 @@ def _positions(part: Any, size: int) -> NDArray[np.intp]:
     return np.arange(*part.indices(size)) if isinstance(part, slice) else np.atleast_1d(part)
 
 
-def _as_slice(positions: NDArray[np.intp]) -> Any:
-    return slice(positions[0], positions[-1] + 1) if (np.diff(positions) == 1).all() else positions
-
-
 def open_profiles(setup: Setup, blocks: Sequence[Sequence[int]], *, load_small: bool) -> xr.Dataset:
     """The Dataset that the readers gave. With `load_small`, only the variables that have bins stay on disk."""
-    bounds = setup.read("time_bounds", blocks)
+    manifests = setup.manifests(blocks)
+    bounds = setup.read("time_bounds", blocks, manifests)
     variables = {}
     for name, spec in setup.specs.items():
         if name in BOOKKEEPING:
@@ -94,8 +96,8 @@ def open_profiles(setup: Setup, blocks: Sequence[Sequence[int]], *, load_small: 
         elif name == "time_bounds":
             values = bounds
         elif load_small and not isinstance(spec, ShardedSpec):
-            values = setup.read(name, blocks)
+            values = setup.read(name, blocks, manifests)
         else:
-            values = indexing.LazilyIndexedArray(BlockArray(setup, name, blocks, bounds))
+            values = indexing.LazilyIndexedArray(BlockArray(setup, name, blocks, bounds, manifests))
         variables[name] = xr.Variable(("time", *spec.dims[1:]), values, dict(spec.attrs))
     return xr.Dataset(variables, setup.constants.coords, dict(setup.constants.attrs))

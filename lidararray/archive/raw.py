@@ -17,10 +17,11 @@ from numpy.typing import NDArray
 from ..errors import ArchiveError
 from ..variables.flags import Measurement
 from .arrays import write_root
+from .checksums import DamageError
 from .folder import Folder
-from .ledger import LEDGER
+from .ledger import LEDGER, Ledger
 from .lock import was_interrupted
-from .setups import BLOCKS_KEY, Setup
+from .setups import BLOCKS_KEY, RAW_CURE, Setup
 from .store import Store
 
 RAW = "raw.zarr"
@@ -62,12 +63,19 @@ class RawStore(Store):
         super().__init__(root / RAW)
 
     @cached_property
+    def ledger(self) -> Ledger:
+        return Ledger(self.folder).require(
+            "If the archive was copied, copy it again with its hidden folders. "
+            "Otherwise run `lidararray verify ARCHIVE --repair`."
+        )
+
+    @cached_property
     def setups(self) -> dict[str, Setup]:
         """The set-ups that hold profiles, the earliest first."""
         keys = dict.fromkeys(key for day in sorted(self.ledger.days) for key in sorted(self.ledger.days[day]))
         lost = [key for key in keys if key not in self.groups]
         if lost:
-            raise ArchiveError(f"{self.folder.url}/{lost[0]} is missing. Restore it, or delete {RAW} and ingest anew.")
+            raise DamageError.of(self.folder, lost[0], RAW_CURE)
         return {key: Setup.stored(self.folder / key, self.groups[key]) for key in keys}
 
     def check_ledger(self) -> None:

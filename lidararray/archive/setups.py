@@ -9,17 +9,30 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from ..errors import ArchiveError
 from ..variables import VARIABLES
-from .arrays import METADATA, ArraySpec, members, stored_type, write_group
+from .arrays import METADATA, ArraySpec, members, parse_group, stored_type, write_group
+from .checksums import DamageError, checked_json, parse_checked
 from .folder import Folder
-from .shards import ShardedSpec
+from .shards import ROWS_A_CHUNK, ShardedSpec
 
 PROFILE = "profile"
 BLOCKS_KEY = "lidararray_blocks"
-ROWS_A_BLOCK = 60
+CONSTANTS_KEY = "lidararray_constants"
+# Each block costs a dozen objects, and so as many requests. Tuned: by judgement, against the rows that stay unused.
+ROWS_A_BLOCK = 4 * ROWS_A_CHUNK
 BYTES_A_BLOCK = 64 << 20
+RAW_CURE = (
+    "If files were ingested or removed meanwhile, open the archive again. "
+    "Otherwise run `lidararray verify ARCHIVE --repair RAW...` with the original files."
+)
 Arrays = dict[str, NDArray[Any]]
+# The checksum of each variable's chunk in a block. It is empty in format version 1.
+Manifest = Mapping[str, str]
+
+
+def manifest_key(block: int) -> str:
+    """It lies in an array's folder, since Zarr readers do not look into those."""
+    return f"time/manifests/{block}.json"
 
 
 @dataclass(frozen=True)
@@ -35,6 +48,8 @@ class Setup:
         """The set-up of a raw Dataset, which may be empty of profiles."""
         signal = raw.variables["raw_signal"]
         rows = min(ROWS_A_BLOCK, max(1, BYTES_A_BLOCK // (signal.shape[1] * signal.shape[2] * signal.dtype.itemsize)))
+        if rows > ROWS_A_CHUNK:
+            rows -= rows % ROWS_A_CHUNK
         specs = {
             name: ArraySpec((PROFILE,), (0,), rows, dtype, attrs=VARIABLES[name].attrs)
             for name, dtype in (("digest", "int64"), ("file_name", "string"))
@@ -48,21 +63,17 @@ class Setup:
 
     @classmethod
     def stored(cls, folder: Folder, metadata: Mapping[str, Any]) -> "Setup":
-        specs, constants = {}, {}
-        for name, array in members(metadata).items():
-            sharded = array["codecs"][0]["name"] == "sharding_indexed"
-            spec = (ShardedSpec if sharded else ArraySpec).from_metadata(array)
-            if PROFILE in spec.dims:
-                specs[name] = spec
-            else:
-                key = f"{name}/{spec.key(0)}"
-                with _intact(folder, key):
-                    values = spec.decode(folder.read(key) or b"")
-                constants[name] = xr.Variable(
-                    spec.dims, values.astype(str) if values.dtype == object else values.copy()
-                )
-                constants[name].attrs = dict(spec.attrs)
-        attrs = {key: value for key, value in metadata["attributes"].items() if key not in ("coordinates", BLOCKS_KEY)}
+        specs, constants = stored_specs(metadata), {}
+        keys = {name: f"{name}/{spec.key(0)}" for name, spec in specs.items() if PROFILE not in spec.dims}
+        checksums = metadata["attributes"].get(CONSTANTS_KEY, {})
+        for (name, key), content in zip(keys.items(), folder.read_all(list(keys.values())), strict=True):
+            spec = specs.pop(name)
+            with _intact(folder, key):
+                values = spec.decode(content or b"", checksums.get(name))
+            constants[name] = xr.Variable(spec.dims, values.astype(str) if values.dtype == object else values.copy())
+            constants[name].attrs = dict(spec.attrs)
+        own = ("coordinates", BLOCKS_KEY, CONSTANTS_KEY)
+        attrs = {key: value for key, value in metadata["attributes"].items() if key not in own}
         return cls(folder, xr.Dataset(coords=constants, attrs=attrs), specs)
 
     @property
@@ -73,35 +84,70 @@ class Setup:
         """Write the metadata, for arrays that hold these blocks."""
         blocks = max(used, default=-1) + 1
         arrays = {name: spec.resized(blocks * self.rows).metadata() for name, spec in self.specs.items()}
-        is_new = self.folder.read(METADATA) is None
+        stored = parse_group(self.folder.read(METADATA))
+        checksums = dict(stored["attributes"].get(CONSTANTS_KEY, {})) if stored else {}
         for name, variable in self.constants.variables.items():
             spec = ArraySpec.whole(tuple(map(str, variable.dims)), variable.values, variable.attrs)
             arrays[str(name)] = spec.metadata()
-            if is_new:
-                self.folder.write(f"{name}/{spec.key(0)}", spec.encode(variable.values), durable=True)
+            if name not in checksums:
+                content = spec.encode(variable.values)
+                self.folder.write(f"{name}/{spec.key(0)}", content, durable=True)
+                checksums[name] = spec.checksum(content)
         coordinates = " ".join(["time", *sorted(str(name) for name in self.constants.coords if name != "channel")])
-        attrs = self.constants.attrs | {"coordinates": coordinates, BLOCKS_KEY: len(used)}
+        attrs = self.constants.attrs | {"coordinates": coordinates, BLOCKS_KEY: len(used), CONSTANTS_KEY: checksums}
         return write_group(self.folder, attrs, arrays, durable=True)
 
     def write_block(self, block: int, arrays: Arrays) -> None:
-        objects = {f"{name}/{spec.key(block)}": spec.encode(arrays[name]) for name, spec in self.specs.items()}
+        """The manifest comes last, so a block that has one was written whole."""
+        chunks = {name: spec.encode(arrays[name]) for name, spec in self.specs.items()}
+        objects = {f"{name}/{self.specs[name].key(block)}": content for name, content in chunks.items()}
         self.folder.write_all(objects, durable=True)
+        self.write_manifest(block, {name: self.specs[name].checksum(content) for name, content in chunks.items()})
+
+    def write_manifest(self, block: int, manifest: Manifest) -> None:
+        self.folder.write(manifest_key(block), checked_json({"block": block, "chunks": manifest}), durable=True)
 
     def delete_blocks(self, blocks: Iterable[int]) -> None:
-        self.folder.delete(f"{name}/{spec.key(block)}" for block in blocks for name, spec in self.specs.items())
+        keys = []
+        for block in blocks:
+            keys += [manifest_key(block), *(f"{name}/{spec.key(block)}" for name, spec in self.specs.items())]
+        self.folder.delete(keys)
 
-    def read(self, name: str, blocks: Sequence[Sequence[int]]) -> NDArray[Any]:
+    def manifests(self, blocks: Sequence[Sequence[int]]) -> list[Manifest]:
+        """They tell the chunks of these blocks from those of any other block, or of an earlier ingest."""
+        if not self.specs["time"].checked:
+            return [{} for _ in blocks]
+        keys, manifests = [manifest_key(block) for block, _ in blocks], []
+        for (block, _), key, content in zip(blocks, keys, self.folder.read_all(keys), strict=True):
+            manifest = parse_checked(content)
+            if manifest is None or manifest.get("block") != block:
+                raise DamageError.of(self.folder, key, RAW_CURE)
+            manifests.append(manifest["chunks"])
+        return manifests
+
+    def read(
+        self, name: str, blocks: Sequence[Sequence[int]], manifests: Sequence[Manifest] | None = None
+    ) -> NDArray[Any]:
         """One variable of these blocks, each given by its number and its count of profiles."""
-        spec = self.specs[name]
+        spec, manifests = self.specs[name], manifests or self.manifests(blocks)
         keys = [f"{name}/{spec.key(block)}" for block, _ in blocks]
         parts = [spec.blank((0, *spec.shape[1:]))]
-        for key, content, (_, count) in zip(keys, self.folder.read_all(keys), blocks, strict=True):
+        for key, content, (_, count), manifest in zip(keys, self.folder.read_all(keys), blocks, manifests, strict=True):
             with self.intact(key):
-                parts.append(spec.decode(content or b"")[:count])
+                parts.append(spec.decode(content or b"", manifest.get(name))[:count])
         return np.concatenate(parts)
 
     def intact(self, key: str) -> AbstractContextManager[None]:
         return _intact(self.folder, key)
+
+
+def stored_specs(metadata: Mapping[str, Any]) -> dict[str, ArraySpec]:
+    """Of all arrays in a set-up's metadata, the constants too."""
+    specs = {}
+    for name, array in members(metadata).items():
+        sharded = array["codecs"][0]["name"] == "sharding_indexed"
+        specs[name] = (ShardedSpec if sharded else ArraySpec).from_metadata(array)
+    return specs
 
 
 @contextmanager
@@ -109,7 +155,4 @@ def _intact(folder: Folder, key: str) -> Iterator[None]:
     try:
         yield
     except (RuntimeError, ValueError) as error:
-        raise ArchiveError(
-            f"{folder.url}/{key} is missing or damaged. If files were ingested meanwhile, open the archive again. "
-            "Otherwise restore it from a backup, or delete raw.zarr and ingest the raw files anew."
-        ) from error
+        raise DamageError.of(folder, key, RAW_CURE) from error

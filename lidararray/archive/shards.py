@@ -1,20 +1,23 @@
-"""Raw profiles in Zarr shards: one object a block of profiles, cut by channel and range so that a part reads alone."""
+"""Raw profiles in Zarr shards: one object a block, cut by time, channel and range so that a part reads alone."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import product
+from math import prod
 from typing import Any
 
 import numpy as np
 from numcodecs import blosc
-from numcodecs.checksum32 import CRC32C
 from numpy.typing import NDArray
 
-from .arrays import BYTES_CODEC, ArraySpec, compress
+from .arrays import BYTES_CODEC, CHECKSUM_CODEC, ArraySpec, compress
+from .checksums import CHECKSUM_BYTES, crc, without_crc
 
 BINS_A_CHUNK = 4096
-_CHECKSUM = CRC32C()
-_CHECKSUM_BYTES = 4
+ROWS_A_CHUNK = 60
+# Zarr's offset and length of an inner chunk that is not stored.
+_NOT_STORED = 2**64 - 1
+_DIGITS = 2 * CHECKSUM_BYTES
 
 
 # Gives a shard's bytes by offset, from the end if negative, and length.
@@ -30,6 +33,10 @@ class ShardedSpec(ArraySpec):
     """An array on (profile, channel, bin). Each inner chunk carries a checksum."""
 
     @property
+    def height(self) -> int:
+        return min(self.rows, ROWS_A_CHUNK)
+
+    @property
     def width(self) -> int:
         return min(self.shape[2], BINS_A_CHUNK)
 
@@ -37,12 +44,20 @@ class ShardedSpec(ArraySpec):
     def pieces(self) -> int:
         return -(-self.shape[2] // self.width)
 
+    @property
+    def grid(self) -> tuple[int, int, int]:
+        """The number of inner chunks along each dimension."""
+        return (self.rows // self.height, self.shape[1], self.pieces)
+
+    @property
+    def index_bytes(self) -> int:
+        return prod(self.grid) * 16 + CHECKSUM_BYTES
+
     def metadata(self) -> dict[str, Any]:
-        checksum = {"name": "crc32c"}
         sharding = {
-            "chunk_shape": [self.rows, 1, self.width],
-            "codecs": [*self.codecs(), checksum],
-            "index_codecs": [BYTES_CODEC, checksum],
+            "chunk_shape": [self.height, 1, self.width],
+            "codecs": self.codecs(),
+            "index_codecs": [BYTES_CODEC, CHECKSUM_CODEC],
             "index_location": "end",
         }
         shard = [self.rows, self.shape[1], self.pieces * self.width]
@@ -53,32 +68,63 @@ class ShardedSpec(ArraySpec):
 
     def encode(self, values: NDArray[Any]) -> bytes:
         chunks = []
-        for channel, piece in product(range(self.shape[1]), range(self.pieces)):
-            part = values[:, channel, piece * self.width : (piece + 1) * self.width]
-            chunk = self.blank((self.rows, self.width))
+        for first, channel, piece in product(range(0, len(values), self.height), *map(range, self.grid[1:])):
+            part = values[first : first + self.height, channel, piece * self.width : (piece + 1) * self.width]
+            chunk = self.blank((self.height, self.width))
             chunk[: part.shape[0], : part.shape[1]] = part
-            chunks.append(bytes(_CHECKSUM.encode(compress(chunk, mostly_padding=len(part) * 8 < self.rows))))
+            frame = compress(chunk, mostly_padding=len(part) * 8 < self.height)
+            chunks.append(frame + crc(frame))
         lengths = np.array([len(chunk) for chunk in chunks], "<u8")
-        index = np.stack([np.cumsum(lengths) - lengths, lengths], axis=1).astype("<u8")
-        return b"".join([*chunks, bytes(_CHECKSUM.encode(index.tobytes()))])
+        index = np.full((prod(self.grid), 2), _NOT_STORED, "<u8")
+        index[: len(chunks)] = np.stack([np.cumsum(lengths) - lengths, lengths], axis=1)
+        return b"".join([*chunks, index.tobytes(), crc(index.tobytes())])
 
-    def decode(self, content: bytes) -> NDArray[Any]:
+    def checksum(self, content: bytes) -> str:
+        """That of the index, then those of the inner chunks. A migration reads no whole shard, and notes the first."""
+        index = self._index(parts_of(content), "").reshape(-1, 2).tolist()
+        ends = [len(content), *(offset + length for offset, length in index if offset != _NOT_STORED)]
+        return "".join(content[end - CHECKSUM_BYTES : end].hex() for end in ends)
+
+    def decode(self, content: bytes, checksum: str | None = None) -> NDArray[Any]:
         values = np.empty(self.chunk_shape, self.numpy_type)
-        self.decode_into(values, parts_of(content), slice(None), range(self.shape[1]), 0)
+        self.decode_into(values, parts_of(content), slice(None), range(self.shape[1]), 0, checksum)
         return values
 
-    def decode_into(self, out: NDArray[Any], read: Parts, rows: Any, channels: Any, first_bin: int) -> None:
+    def decode_into(
+        self, out: NDArray[Any], read: Parts, rows: Any, channels: Any, first_bin: int, checksum: str | None = None
+    ) -> None:
         """Fill `out` with these rows and channels, from `first_bin` on."""
-        index_bytes = self.shape[1] * self.pieces * 16 + _CHECKSUM_BYTES
-        index = np.frombuffer(_CHECKSUM.decode(read(-index_bytes, index_bytes)), "<u8").reshape(
-            self.shape[1], self.pieces, 2
-        )
-        chunk = np.empty((self.rows, self.width), self.numpy_type)
+        checksum = checksum or ""
+        index, rows = self._index(read, checksum), np.arange(self.rows)[rows]
+        chunk = np.empty((self.height, self.width), self.numpy_type)
         end_bin = first_bin + out.shape[2]
-        for position, channel in enumerate(channels):
-            for piece in range(first_bin // self.width, -(-end_bin // self.width)):
-                offset, length = index[channel, piece].tolist()
-                blosc.decompress(_CHECKSUM.decode(read(offset, length)), chunk)
-                start = piece * self.width
-                low, high = max(first_bin, start), min(end_bin, start + self.width)
-                out[:, position, low - first_bin : high - first_bin] = chunk[rows, low - start : high - start]
+        for tier in np.unique(rows // self.height).tolist():
+            places = np.flatnonzero(rows // self.height == tier)
+            target, source = as_slice(places), as_slice(rows[places] % self.height)
+            for position, channel in enumerate(channels):
+                for piece in range(first_bin // self.width, -(-end_bin // self.width)):
+                    offset, length = index[tier, channel, piece].tolist()
+                    if offset == _NOT_STORED:
+                        chunk[:] = self.blank((1, 1))
+                    else:
+                        number = 1 + (tier * self.shape[1] + channel) * self.pieces + piece
+                        blosc.decompress(_checked(read(offset, length), checksum, number), chunk)
+                    start = piece * self.width
+                    low, high = max(first_bin, start), min(end_bin, start + self.width)
+                    out[target, position, low - first_bin : high - first_bin] = chunk[
+                        source, low - start : high - start
+                    ]
+
+    def _index(self, read: Parts, checksum: str) -> NDArray[np.uint64]:
+        content = _checked(read(-self.index_bytes, self.index_bytes), checksum, 0)
+        return np.frombuffer(content, "<u8").reshape(*self.grid, 2)
+
+
+def _checked(part: bytes | memoryview, checksum: str, number: int) -> bytes:
+    if checksum[number * _DIGITS : (number + 1) * _DIGITS] not in ("", part[-CHECKSUM_BYTES:].hex()):
+        raise ValueError("it is another shard")
+    return without_crc(part)
+
+
+def as_slice(positions: NDArray[np.intp]) -> Any:
+    return slice(positions[0], positions[-1] + 1) if (np.diff(positions) == 1).all() else positions

@@ -10,7 +10,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ..analysis.verdicts import judged_once, with_evidence
-from ..archive.products import LAYOUT_KEY, store_name
+from ..archive.folder import Folder
+from ..archive.products import ProductStore
 from ..errors import InputError, choices
 from ..pipeline.archive import Archive
 from ..pipeline.selection import day_range
@@ -50,9 +51,7 @@ class Selection:
     def of(cls, archive: Archive, name: str, start: Any, end: Any) -> "Selection":
         if name not in archive.groups:
             raise InputError(f'{archive.url} has no product "{name}". {choices(name, archive.groups, "Groups")}')
-        url = f"{archive.url}/{store_name(archive.variant)}/{name}"
-        dataset = xr.open_zarr(url, chunks=None, consolidated=True, zarr_format=3)
-        dataset.attrs.pop(LAYOUT_KEY)
+        dataset = ProductStore(Folder.at(archive.url), archive.variant).stored(name).open(dask=False)
         day_range(start, end)
         first, last = (_moment(value) for value in (start, end))
         if last is not None and np.datetime_data(last.dtype)[0] in "YMD":

@@ -12,6 +12,7 @@ from .. import readers
 from ..archive.arrivals import Arrival, Arrivals, arrival
 from ..archive.folder import Location
 from ..archive.lock import Claim, unfinished, was_interrupted, writing
+from ..archive.migration import migrate
 from ..archive.raw import RawStore
 from ..errors import ArchiveError
 from ..pipeline.contents import ArchiveContents
@@ -80,7 +81,7 @@ def ingest(
 
 def ingest_on(pool: Workers, archive: Location, raw: Paths | xr.Dataset, dark: Paths = ()) -> Outcome:
     contents = ArchiveContents(archive)
-    contents.check_formats()
+    outdated = contents.check_formats()
     given = readers.conform(raw) if isinstance(raw, xr.Dataset) else None
     # Absolute, since workers may have another working directory.
     declared = dict.fromkeys(map(os.path.abspath, raw_files(contents, dark) if dark else ()), True)
@@ -92,6 +93,8 @@ def ingest_on(pool: Workers, archive: Location, raw: Paths | xr.Dataset, dark: P
         if unseen:
             pool.probe(Needs.of_raw(contents.root, [file.path for file in unseen]))
         with writing(contents.root, "ingest") as claim:
+            if outdated:
+                migrate(claim, pool.display.say)
             contents = ArchiveContents(archive)
             contents.raw.check_ledger()
             with (

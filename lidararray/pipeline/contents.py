@@ -51,10 +51,10 @@ class ArchiveContents:
         stores = [self.root / RAW, self.root / store_name(self.variant)]
         return None if any(map(was_interrupted, stores)) else [store.read(FINISHED) for store in stores]
 
-    def check_formats(self) -> None:
-        """Before any write: the catalog describes every variant."""
-        for variant in variants(self.root):
-            ProductStore(self.root, variant)
+    def check_formats(self) -> bool:
+        """Before any write: the catalog describes every variant. Returns whether a writer must `migrate` first."""
+        others = [ProductStore(self.root, variant) for variant in variants(self.root) if variant != self.variant]
+        return any(store.is_outdated for store in (self.raw, self.products, *others))
 
     @cached_property
     def station_text(self) -> str | None:

@@ -1,7 +1,7 @@
 """The unit of work: one station-day, read once and turned into all its groups."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -49,11 +49,13 @@ def process_day(order: WriteOrder) -> dict[str, DayRecord | str]:
             if group.failure is not None:
                 raise group.failure
             arrays = group.result.stored() if name in order.layouts else {}
+            manifest = ""
             if arrays:
                 order.claim.check()
-                write_day(order.store / name, order.layouts[name], order.job.day, arrays)
+                manifest = write_day(order.store / name, order.layouts[name], order.job.day, arrays)
             variables = {key: dims for key, (dims, _) in arrays.items()}
-            results[name] = group.summary(variables, day.profiles.count(), order.layouts.get(name), order.job.day)
+            record = group.summary(variables, day.profiles.count(), order.layouts.get(name), order.job.day)
+            results[name] = replace(record, manifest=manifest)
         except Exception as error:
             results[name] = cause(error)
     return results

@@ -55,3 +55,5 @@ class DayRecord:
     estimates: dict[str, list[Any]] = field(default_factory=dict)
     # The summaries of `quality.summary` and `DayEvidence`.
     screening: dict[str, Any] = field(default_factory=dict)
+    # What `write_day` gave.
+    manifest: str = ""

@@ -59,6 +59,7 @@ class LedgerWriter:
             "fingerprint": stamp.fingerprint,
             "looked_up": stamp.looked_up,
             "schema": schema,
+            "manifest": made.manifest,
             "settings": [hashed for hashed, _ in settings],
             "station_file": [readable for _, readable in settings],
             "software": __version__,
@@ -90,12 +91,14 @@ class LedgerWriter:
         """Derive each group's variables and attributes from its records alone, whatever the order of the runs.
 
         `settled` is None while workers write: no variable is dropped then, since a day not yet reported may have it.
+        Nor is one dropped if a day's list of variables is lost.
         """
         for name in sorted(set(names) & self._plan.layouts.keys()):
             records = {day: found[name] for day, found in sorted(self._ledger.days.items()) if name in found}
             schemas = dict.fromkeys(record["schema"] for record in records.values() if record.get("schema"))
             variables: dict[str, tuple[str, ...]] = {"status": ("time",)}
-            variables |= self._store.variables(name) if settled is None else {}
+            if settled is None or not all(map(self._ledger.shared, schemas)):
+                variables |= self._store.variables(name)
             attrs: dict[str, Any] = {}
             for schema in filter(None, map(self._ledger.shared, schemas)):
                 variables |= {key: tuple(dims) for key, dims in schema["variables"].items()}

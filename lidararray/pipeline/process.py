@@ -8,6 +8,7 @@ from typing import Any
 from ..archive.catalog import CATALOG
 from ..archive.folder import Location
 from ..archive.lock import Claim, unfinished, was_interrupted, writing
+from ..archive.migration import migrate
 from ..archive.raw import day_name
 from ..errors import ArchiveError, InputError, StationError
 from ..station.files import MEMORY_KEY
@@ -96,7 +97,7 @@ def process_on(
     names, (first, last) = [products] if isinstance(products, str) else products, day_range(start, end)
     plan = Plan(ArchiveContents(archive, variant).require().with_raw())
     contents = plan.contents
-    contents.check_formats()
+    outdated = contents.check_formats()
     if not plan.layouts:
         raise StationError("station.toml names no products. Its comments say what the raw files leave open.")
     ranges = select(plan, names, first, last)
@@ -117,7 +118,9 @@ def process_on(
     if force or _needs_writing(plan, ranges):
         pool.probe(Needs.of_station(contents.root, plan.station))
         with writing(contents.root, "process") as claim:
-            if not contents.is_current():
+            if outdated:
+                migrate(claim, pool.display.say)
+            if outdated or not contents.is_current():
                 plan = Plan(ArchiveContents(archive, variant))
             plan.contents.raw.check_ledger()
             with unfinished(plan.contents.products.folder, plan.contents.products.folder.sweep):

@@ -48,7 +48,7 @@ def stored_group(store: ProductStore, name: str) -> xr.Dataset:
     """Open a group without Dask chunks, so that only the days with a result are read."""
     if name not in store.groups:
         raise ArchiveError(f'{store.folder.url} has no group "{name}". {choices(name, store.groups, "Groups")}')
-    dataset = xr.open_zarr((store.folder / name).url, chunks=None, consolidated=True, zarr_format=3)
+    dataset = store.stored(name).open(dask=False)
     dataset.attrs = {"product": name} | store.attrs(name)
     return dataset
 

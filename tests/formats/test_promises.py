@@ -11,7 +11,6 @@ import pytest
 import xarray as xr
 
 import lidararray
-from lidararray.archive.arrays import FORMAT
 from lidararray.archive.folder import Folder
 from lidararray.archive.products import ProductStore
 from tests import archives
@@ -54,7 +53,7 @@ def add_day(archive, day, folder):
     assert not lidararray.process(archive, start=day, end=day).failures
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT + 1))
+@pytest.mark.parametrize("version", [int(path.name[7:-7]) for path in sorted(HERE.glob("version*.tar.xz"))])
 def test_an_archive_of_each_format_version_opens_whole_and_lives_on(version, tmp_path):
     archive = unpacked(version, tmp_path)
     before = archives.contents(archive)

@@ -172,13 +172,13 @@ def test_the_lock_of_another_machine_holds_while_its_heart_beats(tmp_path):
 @pytest.mark.parametrize("store", ["raw.zarr", "products.zarr"])
 def test_a_newer_format_is_refused_and_left_alone(small_station, small_copy, store):
     path = small_copy / store / "zarr.json"
-    path.write_text(path.read_text().replace('"lidararray_format":1', '"lidararray_format":2'))
+    path.write_text(path.read_text().replace('"lidararray_format":2', '"lidararray_format":3'))
     before = archives.stamps(small_copy)
     for action in (
         lidararray.open_archive,
         lidararray.process,
         lambda path: lidararray.ingest(path, small_station.raw),
     ):
-        with pytest.raises(lidararray.LidarArrayError, match=r"format version 2, which is newer.*Upgrade"):
+        with pytest.raises(lidararray.LidarArrayError, match=r"format version 3, which is newer.*Upgrade"):
             action(small_copy)
     assert archives.stamps(small_copy) == before

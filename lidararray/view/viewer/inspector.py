@@ -50,7 +50,7 @@ class SlotView:
         slot, other, notes = _at(self._stored, time), None, []
         for label, variant in compared.items():
             theirs = workspace.group(product, variant)
-            other = theirs and _at(judged_once(theirs.read([day])), time)
+            other = _at(judged_once(theirs.read([day])), time) if theirs else None
             notes.append(f"Red: variant {label}." if theirs else f"Variant {label} has no {product}.")
         changes = dict(self.controls.changes)
         # A variant is due as soon as the station file changes, but is still compared as it was stored.
