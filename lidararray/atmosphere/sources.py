@@ -52,7 +52,12 @@ class Sources:
         self._age = self._keys.max_age_h * 3600
         self.problems: list[str] = []
         self._always: IndexedProfile | None = None
+        self._kind = "air-" + hashlib.sha256(repr((self._place, self._keys.columns)).encode()).hexdigest()[:8]
+        # All usable profiles with their files, also those that give way to another.
+        self._offered: list[tuple[int, str]] = []
+        self._timeless: list[str] = []
         timed = self._index()
+        self._offered.sort()
         self._times = sorted(timed)
         self._entries = [timed[time] for time in self._times]
         self._resampled: dict[tuple[IndexedProfile | None, bytes], tuple[Array, AtmosphereSource]] = {}
@@ -97,7 +102,18 @@ class Sources:
         """A copy that knows one UTC day only, small enough to send to a worker."""
         part, span = copy.copy(self), self._span(_start(day))
         part._times, part._entries, part.problems, part._resampled = self._times[span], self._entries[span], [], {}
+        part._offered, part._timeless = [], []
         return part
+
+    def offered(self, day: Any) -> list[tuple[int | None, str]]:
+        """The time and the file of each profile that could serve this UTC day."""
+        first, last = (bisect_left(self._offered, (time,)) for time in self._reach(day))
+        return [*self._offered[first:last], *((None, name) for name in self._timeless)]
+
+    def remembered_times(self, name: str, day: Any) -> list[int | None]:
+        """The times that a file offered for this day when it was last read. It may be gone by now."""
+        (contents, _), (first, last) = self._files.remembered(name, self._kind) or ([], []), self._reach(day)
+        return [time for time, _ in contents if time is None or first <= time < last]
 
     def at(self, times: ArrayLike, altitudes: ArrayLike) -> xr.Dataset:
         """Pressure and temperature on (time, altitude), with their source and tolerances; NaN where there is none.
@@ -128,7 +144,6 @@ class Sources:
 
     def _index(self) -> dict[int, IndexedProfile]:
         """The profiles by their time. Of two with the same time, that of the earlier pattern is used."""
-        kind = "air-" + hashlib.sha256(repr((self._place, self._keys.columns)).encode()).hexdigest()[:8]
         timed: dict[int, IndexedProfile] = {}
         seen: set[str] = set()
         for pattern in self._keys.files:
@@ -137,24 +152,28 @@ class Sources:
                     f'atmosphere.files: nothing matches "{pattern}". Paths are relative to the archive.'
                 )
             timeless: dict[str, IndexedProfile] = {}
+            timeless_files = []
             for name in (name for name in names if name not in seen):
                 seen.add(name)
-                for time, digest in self._contents(name, kind):
+                for time, digest in self._contents(name):
                     if time is None:
                         timeless.setdefault(digest, IndexedProfile(digest, name))
+                        timeless_files.append(name)
                     else:
                         timed.setdefault(time, IndexedProfile(digest, name))
+                        self._offered.append((time, name))
             if len(timeless) > 1:
                 first, second, *_ = (entry.file for entry in timeless.values())
                 self.problems.append(
                     f'{first}: it has no time, and neither has {second}, so none of the {len(timeless)} such files of "'
                     f'{pattern}" is used. Give each a column time, or name one file for each span in [[periods]].'
                 )
-            elif timeless and self._always is None:
-                (self._always,) = timeless.values()
+            elif timeless:
+                self._always = self._always or next(iter(timeless.values()))
+                self._timeless += timeless_files
         return timed
 
-    def _contents(self, name: str, kind: str) -> list[tuple[int | None, str]]:
+    def _contents(self, name: str) -> list[tuple[int | None, str]]:
         def summary(path: Path) -> tuple[list[tuple[int | None, str]], list[str]]:
             try:
                 profiles, faults = read_air(path, self._place, self._keys.columns, name)
@@ -163,11 +182,14 @@ class Sources:
             return [(profile.time, profile.digest) for profile in profiles], faults
 
         try:
-            contents, faults = self._files.cached(name, kind, summary)
+            contents, faults = self._files.cached(name, self._kind, summary)
         except ReadError as error:
             contents, faults = [], [str(error)]
         self.problems += faults
         return list(contents)
+
+    def _reach(self, day: Any) -> tuple[float, float]:
+        return _start(day) - self._age, _start(day) + DAY + self._age
 
     def _span(self, start: int) -> slice:
         """The profiles of the day that begins at `start`, and the one on either side."""

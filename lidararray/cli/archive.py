@@ -44,11 +44,17 @@ def process(
     ] = None,
     variant: Variant = None,
     force: Annotated[bool, typer.Option("--force", help="Also make what is not due.")] = False,
+    accept_missing: Annotated[
+        bool,
+        typer.Option(
+            "--accept-missing", help="Make stored days anew although their soundings or photometer files are gone."
+        ),
+    ] = False,
     workers: WorkerCount = None,
     scheduler: Scheduler = None,
 ) -> None:
     """Make the days and products that are due."""
-    options = cluster(workers, scheduler)
+    options = cluster(workers, scheduler) | {"accept_missing": accept_missing}
     conclude(
         lidararray.process(archive, start=start, end=end, products=product, variant=variant, force=force, **options)
     )

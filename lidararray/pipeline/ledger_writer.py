@@ -19,6 +19,7 @@ from .job import DayRecord
 from .plan import Fingerprint, Plan
 from .provenance import group_attrs, recorded_settings
 from .selection import Due
+from .vanished import photometer_inputs
 
 MIXED = "Some stored days are out of date, and may have other settings. `lidararray process` makes them anew."
 
@@ -63,7 +64,7 @@ class LedgerWriter:
             "settings": [hashed for hashed, _ in settings],
             "station_file": [readable for _, readable in settings],
             "software": __version__,
-            "inputs": made.inputs | {"raw": self._plan.days[day].key},
+            "inputs": made.inputs | {"raw": self._plan.days[day].key} | photometer_inputs(self._plan, day, name),
             "statuses": made.statuses,
             "estimates": made.estimates,
             "screening": {key: value for key, value in made.screening.items() if value},

@@ -103,7 +103,7 @@ class Plan:
         """Soundings and photometer files that cannot be used, and patterns that match nothing."""
         found = []
         for chain in self.used_chains:
-            found += self._atmosphere(chain.settings)[1].problems
+            found += self.atmosphere(chain.settings)[1].problems
             found += photometer.problems(self.contents.files, chain.settings)
         return list(dict.fromkeys(found))
 
@@ -148,7 +148,7 @@ class Plan:
             (start - reach + min(offsets)) // DAY_S, (start + DAY_S + reach + max(offsets) - 1) // DAY_S
         )
         chains = [self.chains[span.settings] for span in station.between(start, start + DAY_S)]
-        atmospheres = dict(self._atmosphere(chain.settings) for chain in chains)
+        atmospheres = dict(self.atmosphere(chain.settings) for chain in chains)
         return Job(
             day,
             tuple(groups),
@@ -196,7 +196,7 @@ class Plan:
         usable = [span for span in spans if not span.exclude and span.measurement in (None, Measurement.DARK)]
         return sorted({dark for span in usable for dark in self._quarters(span, dark=span.measurement is None)})
 
-    def _atmosphere(self, settings: Settings) -> tuple[str, Sources]:
+    def atmosphere(self, settings: Settings) -> tuple[str, Sources]:
         if id(settings) not in self._atmosphere_keys:
             self._atmosphere_keys[id(settings)] = atmosphere_key(settings)
         key = self._atmosphere_keys[id(settings)]
@@ -205,7 +205,7 @@ class Plan:
         return key, self._sources[key]
 
     def _air_key(self, settings: Settings, day: int) -> str:
-        key, sources = self._atmosphere(settings)
+        key, sources = self.atmosphere(settings)
         if (key, day) not in self._air:
             self._air[key, day] = sources.key(np.datetime64(day, "D"))
         return self._air[key, day]

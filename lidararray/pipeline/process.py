@@ -20,6 +20,7 @@ from .outcome import Outcome, cause, counted
 from .plan import Plan
 from .probe import Needs
 from .selection import Due, day_range, find_due, select
+from .vanished import refuse_vanished
 from .workers import Workers
 
 COMMIT_S = 2
@@ -34,6 +35,7 @@ def process(
     products: str | Collection[str] | None = None,
     variant: str | None = None,
     force: bool = False,
+    accept_missing: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
     progress: bool = False,
@@ -54,6 +56,9 @@ def process(
         Store the results in `products-VARIANT.zarr`, to compare settings.
     force
         Also compute what is not due.
+    accept_missing
+        Go on although soundings, model or photometer files that stored days were made with are out of reach. Those
+        days are then made anew without them. By default that is an error, and nothing is changed.
     workers
         The number of processes of a local Dask cluster. With 0, the work is done in this process.
     scheduler
@@ -81,7 +86,16 @@ def process(
     Outcome(done=0, unchanged=1, failures=[])
     """
     with Workers(workers, scheduler, progress=progress) as pool:
-        return process_on(pool, archive, start=start, end=end, products=products, variant=variant, force=force)
+        return process_on(
+            pool,
+            archive,
+            start=start,
+            end=end,
+            products=products,
+            variant=variant,
+            force=force,
+            accept_missing=accept_missing,
+        )
 
 
 def process_on(
@@ -93,6 +107,7 @@ def process_on(
     products: str | Collection[str] | None = None,
     variant: str | None = None,
     force: bool = False,
+    accept_missing: bool = False,
 ) -> Outcome:
     names, (first, last) = [products] if isinstance(products, str) else products, day_range(start, end)
     plan = Plan(ArchiveContents(archive, variant).require().with_raw())
@@ -116,6 +131,8 @@ def process_on(
 
     run = _ProcessRun(pool, outcome, force)
     if force or _needs_writing(plan, ranges):
+        if not accept_missing:
+            refuse_vanished(plan, ranges, force=force)
         pool.probe(Needs.of_station(contents.root, plan.station))
         with writing(contents.root, "process") as claim:
             if outdated:

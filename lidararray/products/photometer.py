@@ -82,6 +82,11 @@ def problems(files: Files, settings: Settings) -> list[str]:
     return waiting + _index(files, keys).problems
 
 
+def files_of_day(files: Files, keys: PhotometerKeys, day: int) -> list[str]:
+    """Those with a measurement that can serve a day."""
+    return list(_index(files, keys).days.get(day, ()))
+
+
 def _day_key(files: Files, day: np.datetime64, keys: PhotometerKeys) -> list[str]:
     """Changes exactly when the measurements that can serve this day do."""
     return sorted(set(_index(files, keys).days.get(int(day.astype("datetime64[D]").astype(int)), {}).values()))

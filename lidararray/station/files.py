@@ -86,6 +86,10 @@ class Files:
             self.learned = True
         return entry["kinds"][kind]
 
+    def remembered(self, name: str, kind: str) -> Any:
+        """What `cached` last gave, also for a file that is gone; None if that is not known."""
+        return self._memory.get(name, {}).get("kinds", {}).get(kind)
+
     def memory(self) -> bytes:
         """What `cached` knows, for the writer of the archive to store under `MEMORY_KEY`."""
         return json.dumps(self._memory, sort_keys=True).encode()

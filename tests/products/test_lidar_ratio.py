@@ -71,7 +71,7 @@ def test_a_depth_that_no_lidar_ratio_reaches_is_refused_and_only_its_day_falls_d
     assert due(archive)["klett_532"] == ["2024-06-16"]
     (archive / "photometer" / "renamed.lev20").unlink()
     with pytest.warns(UserWarning, match="empty.lev20"):
-        lidararray.process(archive, products="klett_532", workers=0)
+        lidararray.process(archive, products="klett_532", accept_missing=True, workers=0)
     product = group(archive, "klett_532")
     assert product.status.values.tolist() == [0, 0, 0, 0, Status.OPTICAL_DEPTH_OUT_OF_REACH, 0]
     assert product.backscatter[4].isnull().all()
