@@ -78,7 +78,7 @@ def writing(root: Folder, purpose: str) -> Iterator[Claim]:
 
 
 @contextmanager
-def unfinished(store: Folder, repair: Callable[[], None]) -> Iterator[None]:
+def unfinished(store: Folder, repair: Callable[[], object]) -> Iterator[None]:
     """Mark a store while it is written. If an earlier writer's mark is still there, repair first."""
     if was_interrupted(store):
         repair()

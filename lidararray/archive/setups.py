@@ -72,19 +72,22 @@ class Setup:
                 values = spec.decode(content or b"", checksums.get(name))
             constants[name] = xr.Variable(spec.dims, values.astype(str) if values.dtype == object else values.copy())
             constants[name].attrs = dict(spec.attrs)
-        own = ("coordinates", BLOCKS_KEY, CONSTANTS_KEY)
-        attrs = {key: value for key, value in metadata["attributes"].items() if key not in own}
-        return cls(folder, xr.Dataset(coords=constants, attrs=attrs), specs)
+        return cls(folder, xr.Dataset(coords=constants, attrs=stated_attrs(metadata)), specs)
 
     @property
     def rows(self) -> int:
         return self.specs["time"].rows
 
-    def describe(self, used: Collection[int]) -> dict[str, Any]:
-        """Write the metadata, for arrays that hold these blocks."""
+    @property
+    def profile_bytes(self) -> int:
+        sharded = [spec for spec in self.specs.values() if isinstance(spec, ShardedSpec)]
+        return sum(spec.shape[1] * spec.shape[2] * spec.numpy_type.itemsize for spec in sharded)
+
+    def describe(self, used: Collection[int], *, anew: bool = False) -> dict[str, Any]:
+        """Write the metadata, for arrays that hold these blocks. The constants are written once, or `anew`."""
         blocks = max(used, default=-1) + 1
         arrays = {name: spec.resized(blocks * self.rows).metadata() for name, spec in self.specs.items()}
-        stored = parse_group(self.folder.read(METADATA))
+        stored = None if anew else parse_group(self.folder.read(METADATA))
         checksums = dict(stored["attributes"].get(CONSTANTS_KEY, {})) if stored else {}
         for name, variable in self.constants.variables.items():
             spec = ArraySpec.whole(tuple(map(str, variable.dims)), variable.values, variable.attrs)
@@ -139,6 +142,12 @@ class Setup:
 
     def intact(self, key: str) -> AbstractContextManager[None]:
         return _intact(self.folder, key)
+
+
+def stated_attrs(metadata: Mapping[str, Any]) -> dict[str, Any]:
+    """The attributes that a set-up has from its first file."""
+    own = ("coordinates", BLOCKS_KEY, CONSTANTS_KEY)
+    return {key: value for key, value in metadata["attributes"].items() if key not in own}
 
 
 def stored_specs(metadata: Mapping[str, Any]) -> dict[str, ArraySpec]:

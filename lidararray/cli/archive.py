@@ -29,10 +29,17 @@ def init(archive: Archive, raw: Raw) -> None:
 
 
 def ingest(
-    archive: Archive, raw: Raw, dark: Dark = None, workers: WorkerCount = None, scheduler: Scheduler = None
+    archive: Archive,
+    raw: Raw,
+    dark: Dark = None,
+    workers: WorkerCount = None,
+    scheduler: Scheduler = None,
+    replace: Annotated[
+        bool, typer.Option("--replace", help="These files displace stored profiles, and return if they were removed.")
+    ] = False,
 ) -> None:
     """Store raw files in the archive."""
-    conclude(lidararray.ingest(archive, raw, dark=dark or (), **cluster(workers, scheduler)))
+    conclude(lidararray.ingest(archive, raw, dark=dark or (), replace=replace, **cluster(workers, scheduler)))
 
 
 def process(

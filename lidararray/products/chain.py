@@ -13,6 +13,7 @@ from ..station.files import Files
 from ..station.products.layered import LayeredKeys
 from ..station.products.shared import ProductKeys
 from ..station.settings import Settings
+from ..station.site import LABELS
 from . import clouds, gain_ratio, layered, layers, lidar_constant, screening, signal_groups
 from .cloud_signals import mask_signals
 from .keys import Key, each_key, resolved
@@ -104,7 +105,7 @@ class ProcessingChain:
         tables: dict[str, Any] = {}
         for key in keys:
             _copy_key(self._stated, tables, key.path)
-        for table in ("name", "id"):
+        for table in LABELS:
             # A new name makes nothing due, so it is no part of a day's record.
             tables["station"].pop(table, None)
         found = {"cloud_signals": hashed["cloud_signals"], "versions": hashed["versions"]}
@@ -134,7 +135,7 @@ class ProcessingChain:
         settings, signals = self.settings, self.signals(name)
         patterns = [pattern for one in signals for pattern in settings.signals[one].named_files().values()]
         return {
-            "station": settings.station.model_dump(exclude={"name", "id"}, exclude_defaults=True),
+            "station": settings.station.model_dump(exclude=set(LABELS), exclude_defaults=True),
             "grid": settings.grid,
             "clouds": settings.clouds,
             "cloud_signals": mask_signals(settings),

@@ -9,7 +9,7 @@ from .. import readers
 from ..archive.folder import Location
 from ..archive.lock import writing
 from ..errors import ReadError, StationError
-from ..ingest import raw_files
+from ..ingest.listing import raw_files
 from ..ingest.scan import credible, measurements
 from ..pipeline.contents import ArchiveContents
 from ..pipeline.simultaneous import join_simultaneous

@@ -12,6 +12,8 @@ MINUTES_A_DAY = 1440
 LEAST_CELLS, MAX_CELLS = 8, 10_000
 # A beam further from the zenith gives no profile in height. Tuned: by judgement.
 MAX_ZENITH_DEG = 85
+# The keys of `[station]` that no result depends on.
+LABELS = frozenset({"name", "id", "moving", "names_in_files"})
 
 
 class Site(Section):
@@ -33,6 +35,10 @@ class Site(Section):
     """Of the beam, if the files' angle is wrong."""
     instrument: str = ""
     """A label. Change it in a period after a repair: nothing is averaged or calibrated across the change."""
+    moving: bool = False
+    """The lidar travels, so `ingest` does not hold the files' positions against this one. Products still use this."""
+    names_in_files: tuple[str, ...] = ()
+    """Site names under which raw files are this station's, whatever position they state."""
 
 
 class Grid(Section):

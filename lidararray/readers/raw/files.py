@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import xarray as xr
@@ -16,6 +16,9 @@ from .layout import setup_key
 from .licel_header import Header, LicelChannel
 
 Part = tuple[xr.Dataset, list[str]]  # profiles, and the path that each came from
+# Files whose positions agree to this many decimals of a degree are read as of one site. Derived: a kilometre is more
+# than the jitter of a GPS receiver.
+POSITION_DECIMALS = 2
 
 
 def read(paths: Paths, *, setup: str | None = None) -> xr.Dataset:
@@ -85,6 +88,37 @@ def read_files(paths: Iterable[str | os.PathLike[str]]) -> tuple[list[Part], lis
         if part := licel.load(headers, errors):
             parts.append(part)
     return _joined(parts), errors
+
+
+def read_in_parts(paths: Iterable[str], most_bytes: int, errors: list[ReadError]) -> Iterator[Part]:
+    """Read files a few at a time, so that about `most_bytes` of them are unpacked at once, or else one file.
+
+    Each part is of one set-up and one site. Files that fail are added to `errors`.
+    """
+    waiting: dict[tuple[object, ...], list[Header]] = {}
+    size = 0
+
+    def loaded() -> Iterator[Part]:
+        while waiting:
+            if part := licel.load(waiting.pop(next(iter(waiting))), errors):
+                yield part
+
+    for path in paths:
+        for source in sources(path):
+            result = source if isinstance(source, ReadError) else _read_or_scan(source)
+            if isinstance(result, Header):
+                position = (result.place.latitude, result.place.longitude)
+                site = (result.site, *(f"{degrees:.{POSITION_DECIMALS}f}" for degrees in position))
+                waiting.setdefault((result.channels.setup, site), []).append(result)
+                size += max(result.channels.padded_bytes, result.source.size)
+            elif isinstance(result, ReadError):
+                errors.append(result)
+            else:
+                yield from ((dataset, [path] * dataset.sizes["time"]) for dataset in result)
+            if size >= most_bytes:
+                yield from loaded()
+                size = 0
+    yield from loaded()
 
 
 def _read_or_scan(source: Source) -> Header | list[xr.Dataset] | ReadError:

@@ -35,9 +35,8 @@ def scan(source: Source) -> Header | None:
         )
     if source.size > needed + 2 and START.match(source.read(needed + limits.HEADER_BYTES), needed + 2):
         raise source.error("holds several Licel files joined together. Give them singly, or in a zip file.")
-    bins = [channel.bins for channel in header.channels.setup]
     most_bytes = min(limits.ARRAY_BYTES, limits.PADDING_RATIO * needed)
-    limits.check(source.name, "bytes of padded channels", 4 * len(bins) * max(bins), most_bytes)
+    limits.check(source.name, "bytes of padded channels", header.channels.padded_bytes, most_bytes)
     source.head = b""
     return header
 

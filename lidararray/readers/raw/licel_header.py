@@ -50,6 +50,7 @@ class LicelChannels:
     settings: NDArray[np.float64]  # shots, voltage and input range, by channel
     length: int  # of the text, in bytes
     data_bytes: int  # of the sums in a binary file, with the line ends between the channels
+    padded_bytes: int  # of a profile in memory, where all channels have the length of the longest
 
 
 class LicelPlace(NamedTuple):
@@ -144,7 +145,9 @@ def _channels(text: bytes) -> LicelChannels:
         setup.append(channel)
         settings.append(values)
     length = sum(len(line) + 1 for line in lines[: first + found])
-    return LicelChannels(tuple(setup), np.array(settings).T, length, sum(4 * channel.bins + 2 for channel in setup) - 2)
+    bins = [channel.bins for channel in setup]
+    data_bytes = sum(4 * count + 2 for count in bins) - 2
+    return LicelChannels(tuple(setup), np.array(settings).T, length, data_bytes, 4 * len(bins) * max(bins, default=0))
 
 
 def _channel(line: bytes) -> tuple[LicelChannel, tuple[float, float, float]]:
