@@ -110,7 +110,9 @@ class StationSites:
             return -ALWAYS
         has_our_name = not site.name or any(site.is_named(one.name) for one in (*self._declared, *self._usual))
         if site.position is None:
-            return -ALWAYS if has_our_name or not any(one.name for one in self._usual) else ALWAYS
+            # A name alone is weak evidence, so the other files of a first ingest do not outvote it.
+            has_rival = any(one.name for one in self._usual) and bool(self._declared or self._stored)
+            return ALWAYS if has_rival and not has_our_name else -ALWAYS
         starts = [start for declared, start in self._declared.items() if site.is_near(declared)]
         if has_our_name or not self._usual:
             starts.append(self._moving_from)
@@ -124,12 +126,12 @@ class StationSites:
 
     def doubts(self, accepted: Sequence[StatedSite]) -> list[str]:
         """What the user should know of the sites of files that are stored nevertheless."""
-        stated = [site for site in accepted if site.position and not self._is_vouched_for(site)]
+        stated = [site for site in accepted if (site.name or site.position) and not self._is_vouched_for(site)]
         if not stated or self._stored:
             return []
-        if not self._usual:
-            return [f"The files state several sites, such as {stated[0]} and {stated[-1]}. One archive is one station."]
-        if not any(site.position for site in self._declared):
+        if others := [site for site in stated if not site.is_like(stated[0])]:
+            return [f"The files state several sites, such as {stated[0]} and {others[0]}. One archive is one station."]
+        if not stated[0].position or not any(site.position for site in self._declared):
             return []
         return [
             f"The files state {stated[0]}, and station.toml {self.reference}. They are taken to be this station's. If "

@@ -396,7 +396,11 @@ REFUSED = [
     *cases("products.angstrom", two_telescopes, "angstrom", ("method", "klett", r"products\.angstrom\.first")),
 ]
 # Written for people alone.
-NOTES = [*cases("periods.0", clear, "klett", ("comment", "Dust", "backscatter", OTHER_RATIO))]
+NOTES = [
+    *cases("periods.0", clear, "klett", ("comment", "Dust", "backscatter", OTHER_RATIO)),
+    # These decide which files are ingested; see tests/ingest/test_sites.py.
+    *cases("station", clear, "klett", ("moving", True, "backscatter"), ("names_in_files", ["Hill"], "backscatter")),
+]
 # These show, for each source of results, that the comparison can fail.
 DEFAULTS = [
     *cases("products.klett", clear, "klett", ("lidar_ratio_sr", 50, "backscatter")),
