@@ -21,7 +21,7 @@ DERIVED = frozenset({*UNHASHED, "time", MANIFEST})
 BYTES_A_TASK = 256 << 20
 
 
-class Block(NamedTuple):
+class BlockState(NamedTuple):
     """`faults` are the variables that are lost or damaged. `profiles` is None if the block no longer says them.
 
     `hashes` are the digests of the values as they are now, if all of those can be read.
@@ -52,7 +52,7 @@ def object_key(setup: Setup, number: int, name: str) -> str:
     return manifest_key(number) if name == MANIFEST else f"{name}/{setup.specs[name].key(number)}"
 
 
-def inspect_block(setup: Setup, number: int) -> tuple[Block, Arrays]:
+def inspect_block(setup: Setup, number: int) -> tuple[BlockState, Arrays]:
     """Read all of a block. The arrays are those that could be read, without the unused rows."""
     keys = [object_key(setup, number, name) for name in setup.specs]
     contents = dict(zip(setup.specs, setup.folder.read_all(keys), strict=True))
@@ -69,7 +69,7 @@ def inspect_block(setup: Setup, number: int) -> tuple[Block, Arrays]:
     faults |= contents.keys() - arrays.keys()
     is_fragment = contents["raw_signal"] is None or (MANIFEST in faults and None in contents.values())
     if "time_bounds" not in arrays or not (count := int((~np.isnat(arrays["time_bounds"][:, 0])).sum())):
-        return Block(number, None, None, frozenset({*faults, "time_bounds"}), is_fragment), {}
+        return BlockState(number, None, None, frozenset({*faults, "time_bounds"}), is_fragment), {}
 
     arrays = {name: values[:count] for name, values in arrays.items()}
     start, stop = arrays["time_bounds"].T
@@ -80,7 +80,7 @@ def inspect_block(setup: Setup, number: int) -> tuple[Block, Arrays]:
     hashes = digests(arrays) if faults <= DERIVED else None
     stated = arrays.get("digest", hashes)
     if stated is None:
-        return Block(number, None, None, frozenset(faults), is_fragment), arrays
+        return BlockState(number, None, None, frozenset(faults), is_fragment), arrays
     if hashes is not None and not np.array_equal(hashes, stated):
         faults.add("digest")
     if not np.isin(arrays.get("measurement", 0), list(Measurement)).all():
@@ -88,7 +88,7 @@ def inspect_block(setup: Setup, number: int) -> tuple[Block, Arrays]:
         faults.add("measurement")
     profiles = table(arrays["time_bounds"], stated, arrays.get("measurement", Measurement.SKY), block=number)
     lacks_names = LOST_NAME in arrays.get("file_name", ())
-    return Block(number, profiles, hashes, frozenset(faults), is_fragment, lacks_names), arrays
+    return BlockState(number, profiles, hashes, frozenset(faults), is_fragment, lacks_names), arrays
 
 
 def read_block(setup: Setup, number: int) -> Arrays:
@@ -113,7 +113,7 @@ def rewrite_derived(setup: Setup, number: int, profiles: Profiles) -> None:
     setup.write_manifest(number, checksums)
 
 
-def inspect_blocks(pool: Workers, setup: Setup, groups: Iterable[Iterable[int]]) -> Iterator[list[Block]]:
+def inspect_blocks(pool: Workers, setup: Setup, groups: Iterable[Iterable[int]]) -> Iterator[list[BlockState]]:
     """The blocks of each group, in any order of the groups. A store that does not answer raises its error."""
 
     def tasks() -> Iterator[tuple[Setup, list[list[int]]]]:
@@ -132,7 +132,7 @@ def inspect_blocks(pool: Workers, setup: Setup, groups: Iterable[Iterable[int]])
         yield from found
 
 
-def _inspect(task: tuple[Setup, list[list[int]]]) -> list[list[Block]]:
+def _inspect(task: tuple[Setup, list[list[int]]]) -> list[list[BlockState]]:
     setup, groups = task
     return [[inspect_block(setup, number)[0] for number in group] for group in groups]
 

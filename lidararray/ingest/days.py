@@ -10,7 +10,7 @@ from ..archive.checksums import DamageError
 from ..archive.raw import Blocks, held_quarters
 from ..archive.removals import Digests
 from ..archive.setups import Setup
-from .blocks import Block
+from .blocks import BlockState
 from .profiles import NOT_STORED, Profiles, in_order, joined, record_of, table
 
 INDEX = ("time_bounds", "digest", "measurement")
@@ -24,7 +24,7 @@ class StoredDay:
     key: str
     record: dict[str, Any]
     whole: dict[int, Profiles] = field(default_factory=dict)
-    damaged: dict[int, Block] = field(default_factory=dict)
+    damaged: dict[int, BlockState] = field(default_factory=dict)
 
     @classmethod
     def indexed(cls, setup: Setup, day: str, key: str, record: dict[str, Any]) -> "StoredDay":
@@ -34,7 +34,7 @@ class StoredDay:
         except DamageError:
             return cls(day, key, record)
 
-    def add(self, blocks: Iterable[Block]) -> "StoredDay":
+    def add(self, blocks: Iterable[BlockState]) -> "StoredDay":
         """Take in what an inspection found. A block that holds another day is not this day's, whatever names it."""
         for block in blocks:
             self.whole.pop(block.number, None)

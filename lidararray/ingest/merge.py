@@ -32,7 +32,7 @@ class Replacing:
 
 
 @dataclass
-class _Day:
+class _SetupDay:
     """One set-up's part in a day. `held` is what it holds, and `new` what it does not, in the order of the paths."""
 
     stored: StoredDay
@@ -63,7 +63,7 @@ class Merge:
         # The paths that have profiles which were taken out of the archive, and stay out.
         self.removed: set[str] = set()
         self._days = {
-            (day, key): _Day(self._stored(day, key), profiles)
+            (day, key): _SetupDay(self._stored(day, key), profiles)
             for key in sorted(arrived)
             for day, profiles in by_day(arrived[key])
         }
@@ -122,7 +122,7 @@ class Merge:
                         del stored.whole[number]
                         stored.damaged[number] = found[number]
 
-    def _sort_out(self, one: _Day, foreign: Mapping[str, str]) -> None:
+    def _sort_out(self, one: _SetupDay, foreign: Mapping[str, str]) -> None:
         stored, entry = one.stored, (one.stored.day, one.stored.key)
         removed = self._store.removals.removed(*entry)
         lost = [block.profiles for block in stored.damaged.values() if block.day == stored.day]
@@ -224,7 +224,7 @@ class Merge:
         found = {}
         for entry, sides in sorted(wanted.items()):
             if self._replacing is not None:  # they may be displaced
-                self._days[entry] = _Day(stored := self._stored(*entry), joined([]), stored.profiles)
+                self._days[entry] = _SetupDay(stored := self._stored(*entry), joined([]), stored.profiles)
                 continue
             blocks = self._store.ledger.get(*entry)["blocks"]
             if sides in ({-1}, {1}):

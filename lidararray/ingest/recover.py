@@ -15,7 +15,7 @@ from ..archive.lock import Claim
 from ..archive.raw import RawStore, day_number
 from ..errors import ArchiveError
 from ..pipeline.workers import Workers
-from .blocks import DERIVED, Block, inspect_block, inspect_blocks, rewrite_derived
+from .blocks import DERIVED, BlockState, inspect_block, inspect_blocks, rewrite_derived
 from .commit import apply_changes
 from .days import DayChange, StoredDay
 from .profiles import each_once, in_order, joined, record_of
@@ -68,7 +68,7 @@ class _Recovery:
         while days := ({block.day for block in found.values() if block.day} | doubted) - inspected:
             found |= self._inspect({number for day in days for number, _ in named.get(day, ())} - found.keys())
             inspected |= days
-        holding: dict[str | None, list[Block]] = {}
+        holding: dict[str | None, list[BlockState]] = {}
         for block in found.values():
             holding.setdefault(block.day, []).append(block)
         for day in sorted(inspected):
@@ -80,7 +80,7 @@ class _Recovery:
             one.number for one in holding.get(None, ()) if one.number not in used and self._is_spare(one)
         ]
 
-    def _inspect(self, numbers: set[int]) -> dict[int, Block]:
+    def _inspect(self, numbers: set[int]) -> dict[int, BlockState]:
         groups = inspect_blocks(self._pool, self._setup, ([number] for number in sorted(numbers)))
         blocks = {block.number: block for (block,) in groups}
         used = self._store.used_blocks(self._key)
@@ -142,7 +142,7 @@ class _Recovery:
         if blocks != stored.record["blocks"]:
             change.records[self._key] = stored.record | {"blocks": blocks}
 
-    def _is_spare(self, block: Block) -> bool:
+    def _is_spare(self, block: BlockState) -> bool:
         """For a block that has lost its times: whether it is a fragment, or whole blocks hold all its profiles."""
         if block.is_fragment:
             return True
