@@ -18,13 +18,14 @@ from ..station.site import MAX_ZENITH_DEG, Grid
 from ..variables import VARIABLES
 from ..variables.flags import SOURCES, Quality
 from ..variables.signals import SignalSource
-from .channel import BinnedChannel, Groups, Shape
+from .channel import BinnedChannel, Shape
 from .dead import dead_profiles
 from .glue import Closure, Glue, Glued, in_both
 from .overlap import Overlap, first_peak, from_range, from_table
 from .ratio import BinnedRatio
 from .recorder import Recorder, channel_number
 from .slots import MOST_SHOTS, slot_groups
+from .sums import Groups
 
 # The air at a wavelength, as `molecular` gives it.
 Air = Callable[[float], xr.Dataset]
@@ -78,10 +79,8 @@ def bin_channel(raw: xr.Dataset, darks: xr.Dataset | None, recorder: Recorder, b
 
 
 def _binned(raw: xr.Dataset, darks: xr.Dataset | None, recorder: Recorder, beam: BeamGrid) -> BinnedChannel:
-    cells = (beam.grid.step_m, beam.grid.cells, beam.cosine)
-    if recorder.detection == "volume_depolarization":
-        return BinnedRatio(raw, recorder, *cells)
-    return BinnedChannel(raw, darks, recorder, *cells)
+    kind = BinnedRatio if recorder.detection == "volume_depolarization" else BinnedChannel
+    return kind.read(raw, darks, recorder, beam.grid.step_m, beam.grid.cells, beam.cosine)
 
 
 def systematic_sources(detections: Collection[str], *, darks: bool) -> list[str]:

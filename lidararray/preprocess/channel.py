@@ -1,21 +1,22 @@
 """One binned channel, averaged over groups of profiles and freed of its background."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import xarray as xr
 
-from ..kernels.compiled import Booleans, Floats, Integers
+from ..kernels.compiled import Booleans, Floats
 from ..kernels.signal.background import fit_background
-from ..kernels.signal.binning import group_means
 from ..kernels.signal.noise import expected_rate, finite_mean, scatter, shared_variance
-from .dark import match_darks
-from .layout import layout
+from .dark import DarkProfiles, match_darks
+from .layout import BinLayout, layout
 from .levels import read_levels
-from .noise import measure_noise, overlap_correction
+from .noise import NoiseModel, measure_noise, overlap_correction
 from .recorder import Recorder
+from .sums import Groups, Sums
 
 # Above this height (m) the molecular return is below any lidar's noise. Tuned: by judgement.
 EMPTY_SKY = 45_000.0
@@ -37,26 +38,6 @@ MOST_BASELINE_SHARE = 1.0
 Shape = Callable[[Floats], Floats]
 
 
-@dataclass(frozen=True)
-class Groups:
-    """`index` gives each profile's group, or −1. Without it, every profile is a group."""
-
-    index: Integers | None
-    size: int
-
-    def total(self, values: Floats) -> Floats:
-        if self.index is None:
-            return values
-        return np.bincount(self.index + 1, values, self.size + 1)[1:].astype(np.float64)
-
-    def mean(self, values: Floats, weights: Floats, *, squared: bool = False) -> tuple[Floats, Floats]:
-        """Each group's weighted mean of `values` (profiles, columns), and the summed weight of each mean."""
-        if self.index is None:
-            return values, np.where(weights > 0, weights, np.nan)[:, None]
-        mean, weight = group_means(np.ascontiguousarray(values), weights, self.index, self.size, squared)
-        return mean, np.where(weight > 0, weight, np.nan)
-
-
 @dataclass
 class Mean:
     """Levels on (groups, cells): the signal over the squared range of the cell's centre; +inf where saturated."""
@@ -68,39 +49,89 @@ class Mean:
     terms: dict[str, Floats]
 
 
+@dataclass
 class BinnedChannel:
-    """A channel's profiles in cells, with the dark profile subtracted."""
+    """A channel's profiles in cells, with the dark profile subtracted: all that its raw bins are needed for.
 
-    def __init__(
-        self, raw: xr.Dataset, darks: xr.Dataset | None, recorder: Recorder, step: float, cells: int, cosine: float
-    ) -> None:
-        self.recorder, self.cosine, self.cell_length = recorder, cosine, step / cosine
-        self.detection = recorder.detection
-        self.layout = layout(recorder, self.cell_length, cells)
-        self.ranges = (np.arange(cells) + 0.5) * self.cell_length
-        self.shots = recorder.shots(raw)
-        self.limit = recorder.true_level(recorder.scale_and_limit(raw)[1])
-        levels = read_levels(raw, recorder, self.layout)
-        self.level, self.recorded_variance = levels.level, levels.variance
-        self.stated_variance = "raw_uncertainty" in raw.variables
-        far_start = self.layout.far_bins[0]
-        self.noise = measure_noise(levels, recorder, self.shots, far_start)
-        self.correction = overlap_correction(
-            levels, recorder, self.shots, far_start, self.noise.slope, self.cell_length
-        )
-        self.correction[cells:] = 1.0
-        self.dark = match_darks(raw, darks, recorder, self.layout)
-        if self.dark is not None:
-            self.level -= self.dark.shape[self.dark.run]
-        self.dead = np.zeros(self.shots.size, bool)
+    `level` and `recorded_variance` are on (profiles, columns) until the channel is `summed`.
+    """
+
+    recorder: Recorder
+    cell_length: float
+    cells: int
+    cosine: float
+    level: Floats | Sums
+    recorded_variance: Floats | Sums | None
+    stated_variance: bool
+    # For each profile.
+    shots: Floats
+    limit: Floats
+    dead: Booleans
+    noise: NoiseModel
+    # The factor by which the instrument's own overlap correction has raised each column.
+    correction: Floats
+    dark: DarkProfiles | None
+    # The variance of a background that the instrument subtracted, as a share of a cell's.
+    baseline_share: float
+
+    @staticmethod
+    def read(
+        raw: xr.Dataset, darks: xr.Dataset | None, recorder: Recorder, step: float, cells: int, cosine: float
+    ) -> "BinnedChannel":
+        cell_length, shots, stated = step / cosine, recorder.shots(raw), "raw_uncertainty" in raw.variables
+        columns = layout(recorder, cell_length, cells)
+        levels, far_start = read_levels(raw, recorder, columns), columns.far_bins[0]
+        noise = measure_noise(levels, recorder, shots, far_start)
+        correction = overlap_correction(levels, recorder, shots, far_start, noise.slope, cell_length)
+        correction[cells:] = 1.0
+        if (dark := match_darks(raw, darks, recorder, columns)) is not None:
+            levels.level -= dark.shape[dark.run]
+        baseline_share = 0.0
+        if not recorder.has_background and not stated:
+            baseline_share = min(shared_variance(levels.level[:, columns.background]), MOST_BASELINE_SHARE)
+        limit, dead = recorder.true_level(recorder.scale_and_limit(raw)[1]), np.zeros(shots.size, bool)
+        return BinnedChannel(
+            recorder, cell_length, cells, cosine, levels.level, levels.variance, stated,
+            shots, limit, dead, noise, correction, dark, baseline_share,
+        )  # fmt: skip
+
+    @property
+    def detection(self) -> str:
+        return self.recorder.detection
+
+    @property
+    def layout(self) -> BinLayout:
+        return layout(self.recorder, self.cell_length, self.cells)
+
+    @cached_property
+    def ranges(self) -> Floats:
+        return (np.arange(self.cells) + 0.5) * self.cell_length
 
     def leave_out(self, dead: Booleans) -> None:
         """Take their values and their weight from the profiles in which the channel is dead."""
+        assert not isinstance(self.level, Sums)
         self.dead, self.shots[dead], self.level[dead] = dead, 0, np.nan
+
+    def summed(self, bundles: Groups) -> Self:
+        """With sums over these bundles in place of the single profiles."""
+        level, variance = self.level, self.recorded_variance
+        assert not isinstance(level, Sums)
+        assert not isinstance(variance, Sums)
+        sums = None if variance is None else Sums.of(variance, self.shots, bundles, squared=True)
+        return replace(self, level=Sums.of(level, self.shots, bundles), recorded_variance=sums)
+
+    def mean_level(self, groups: Groups) -> tuple[Floats, Floats]:
+        """Each group's level with its background, and the shots behind it."""
+        return self._mean_of(self.level, groups, squared=False)
+
+    def _mean_of(self, values: Floats | Sums, groups: Groups, *, squared: bool) -> tuple[Floats, Floats]:
+        if isinstance(values, Sums):
+            return values.mean(groups, squared=squared)
+        return groups.mean(values, self.shots, squared=squared)
 
     def mean(self, groups: Groups, shape: Shape | None, *, terms: bool) -> Mean:
         """Average each group and subtract its background. Without the molecular `shape`, no background is fitted."""
-        level, shots = groups.mean(self.level, self.shots)
+        level, shots = self.mean_level(groups)
         with np.errstate(invalid="ignore", divide="ignore"):
             variance = self._variance(level, shots, groups)
             background, error = self._background(level, variance, shape)
@@ -119,7 +150,7 @@ class BinnedChannel:
         bins, far = self.layout.bins, self.layout.far
         recorded = None
         if self.recorded_variance is not None:
-            recorded, _ = groups.mean(self.recorded_variance, self.shots, squared=True)
+            recorded, _ = self._mean_of(self.recorded_variance, groups, squared=True)
         if self.recorder.counting:
             variance = self._counting_variance(level, shots * bins)
             if recorded is not None:
@@ -169,7 +200,7 @@ class BinnedChannel:
         keys, window = self.recorder.keys, self.layout.background
         if not self.recorder.has_background:
             # The instrument took the background from a few bins of its own, whose noise shifts the whole profile.
-            return np.zeros(len(level)), np.sqrt(self._baseline_share * np.nan_to_num(scatter(level[:, window])))
+            return np.zeros(len(level)), np.sqrt(self.baseline_share * np.nan_to_num(scatter(level[:, window])))
         if keys.background_value is not None:
             return np.full(len(level), keys.background_value or 0.0), np.zeros(len(level))
         inside = np.isfinite(level[:, window])
@@ -194,12 +225,6 @@ class BinnedChannel:
         largest_residual = FIT_SIGMAS * np.sqrt(spread) if automatic else np.inf
         fitted = residual < largest_residual
         return np.where(fitted, mean + residual, mean), np.where(fitted, np.sqrt(spread), error)
-
-    @cached_property
-    def _baseline_share(self) -> float:
-        if self.stated_variance:
-            return 0.0
-        return min(shared_variance(self.level[:, self.layout.background]), MOST_BASELINE_SHARE)
 
     def _terms(self, mean: Mean, groups: Groups) -> dict[str, Floats]:
         """The change of the net level when a setting is raised by its tolerance."""

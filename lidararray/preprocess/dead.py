@@ -11,8 +11,9 @@ import numpy as np
 
 from ..kernels.compiled import Booleans, Floats, Integers
 from ..kernels.signal.noise import finite_mean, scatter
-from .channel import BinnedChannel, Groups
+from .channel import BinnedChannel
 from .ratio import BinnedRatio
+from .sums import Groups
 
 # Nearer than this range (m), a recorder picks up the laser's discharge even without a detector. Tuned: by judgement.
 FLASH_M = 60.0
@@ -84,7 +85,8 @@ def dead_profiles(channel: BinnedChannel, slots: Integers) -> Booleans:
 def _without_values(channel: BinnedChannel) -> Booleans:
     """`read_levels` gives none for a record that is constant or stuck."""
     parts = (channel, channel.cross) if isinstance(channel, BinnedRatio) else (channel,)
-    return np.asarray(np.any([np.isnan(part.level).all(1) for part in parts], axis=0))
+    levels = (part.mean_level(Groups(None, part.shots.size))[0] for part in parts)
+    return np.asarray(np.any([np.isnan(level).all(1) for level in levels], axis=0))
 
 
 def _windows(channel: BinnedChannel) -> tuple[Integers, Booleans]:
@@ -108,7 +110,7 @@ def _returns(channel: BinnedChannel, groups: Groups, variance: Callable[[Floats]
     """The noise is that of the far range, which is all that a channel without a return has anywhere."""
     recorder, layout = channel.recorder, channel.layout
     first, searched = _windows(channel)
-    level, _ = groups.mean(channel.level, channel.shots)
+    level, _ = channel.mean_level(groups)
     cells, far = level[:, layout.cells], level[:, layout.far]
     known = np.isfinite(cells)
     total, count = (np.add.reduceat(values, first, axis=1) for values in (np.where(known, cells, 0), known))

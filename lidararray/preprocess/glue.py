@@ -16,7 +16,8 @@ from ..kernels.signal.gluing import blend, factor_response, join_channels, match
 from ..kernels.signal.noise import finite_mean, masked_mean
 from ..station.instrument import SignalKeys
 from ..variables.signals import SignalSource
-from .channel import BinnedChannel, Groups, Mean, Shape
+from .channel import BinnedChannel, Mean, Shape
+from .sums import Groups
 
 # The fewest bins in a gluing region. Published: the default of lidar-processing, after D'Amico et al. 2016.
 MIN_BINS = 15

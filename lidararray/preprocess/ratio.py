@@ -1,19 +1,29 @@
 """A channel that arrives as volume depolarisation. A mean of noisy ratios is biased, so its parts are averaged."""
 
+from dataclasses import dataclass, fields, replace
+from typing import Self
+
 import numpy as np
 import xarray as xr
 
 from ..kernels.compiled import Booleans
-from .channel import BinnedChannel, Groups, Mean, Shape
+from .channel import BinnedChannel, Mean, Shape
 from .companions import read_bins
 from .levels import PROFILES_A_READ
 from .recorder import Recorder, channel_ids, total_channel
+from .sums import Groups
 
 
+@dataclass
 class BinnedRatio(BinnedChannel):
     """Holds the total signal where the ratio is known, and beside it the cross-polarised part of that signal."""
 
-    def __init__(self, raw: xr.Dataset, ratio: Recorder, step: float, cells: int, cosine: float) -> None:
+    cross: BinnedChannel
+
+    @staticmethod
+    def read(
+        raw: xr.Dataset, darks: xr.Dataset | None, ratio: Recorder, step: float, cells: int, cosine: float
+    ) -> "BinnedRatio":
         index = total_channel(raw, ratio.index)
         assert index is not None
         parts = np.empty((raw.sizes["time"], 2, ratio.bins), np.float32)
@@ -26,9 +36,15 @@ class BinnedRatio(BinnedChannel):
         both = raw.drop_dims("bin").isel(channel=[index, index]).assign_coords(channel=["total", "cross"])
         both = both.assign(raw_signal=(("time", "channel", "bin"), parts), bins=("channel", [ratio.bins] * 2))
         recorders = [Recorder.of(both, name, ratio.keys) for name in channel_ids(both)]
-        super().__init__(both, None, recorders[0], step, cells, cosine)
-        self.cross = BinnedChannel(both, None, recorders[1], step, cells, cosine)
-        self.detection = ratio.detection
+        whole, part = (BinnedChannel.read(both, None, recorder, step, cells, cosine) for recorder in recorders)
+        return BinnedRatio(**{field.name: getattr(whole, field.name) for field in fields(whole)}, cross=part)
+
+    @property
+    def detection(self) -> str:
+        return "volume_depolarization"
+
+    def summed(self, bundles: Groups) -> Self:
+        return replace(super().summed(bundles), cross=self.cross.summed(bundles))
 
     def leave_out(self, dead: Booleans) -> None:
         super().leave_out(dead)
