@@ -39,7 +39,7 @@ CASE = {"lidar_ratio": 50.0, "middle": 650, "half": 50, "step": STEP, "wavelengt
 # Where the time goes: the functions that each part of a day's work starts from.
 PARTS = {
     "reading raw": ("profiles.py", "_take"),
-    "binning profiles": ("products/signals.py", "bin_profiles"),
+    "binning profiles": ("preprocess/binned.py", "bin_channel"),
     "cloud mask": ("cloud_mask.py", "cloud_mask"),
     "averaging and gluing": ("binned.py", "average"),
     "Klett": ("retrieve/klett.py", "klett"),

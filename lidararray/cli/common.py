@@ -17,7 +17,10 @@ Dark = Annotated[
 ]
 Start = Annotated[str | None, typer.Option(metavar="DATE", help="The first UTC day: 2021-10-04, 2021-10 or 2021.")]
 End = Annotated[str | None, typer.Option(metavar="DATE", help="The last UTC day, month or year, which is included.")]
-Variant = Annotated[str | None, typer.Option(metavar="NAME", help="Use products-NAME.zarr, to compare settings.")]
+Variant = Annotated[
+    str | None,
+    typer.Option(metavar="NAME", help="Use the keys of station-NAME.toml and the store products-NAME.zarr."),
+]
 WorkerCount = Annotated[
     int | None,
     typer.Option("--workers", metavar="N", help="Local Dask workers; by default one a core. 0: no cluster."),

@@ -140,7 +140,7 @@ class Archive:
         return screen(product) if screened else product
 
     def signal(self, name: str, *, screened: bool = True, fine: bool = False) -> xr.Dataset:
-        """The range-corrected signal that the products are made from, on their grid, computed from the raw data.
+        """The range-corrected signal that the products are made from, on their grid, from the stored signals.
 
         Parameters
         ----------

@@ -8,6 +8,7 @@ from ..archive.folder import Folder, Location
 from ..archive.lock import FINISHED, was_interrupted
 from ..archive.products import ProductStore, store_name, variants
 from ..archive.raw import DAY_S, RAW, RawStore, day_number
+from ..archive.signals import SignalStore
 from ..errors import ArchiveError, ReadError, StationError
 from ..products.agreement import disagreements, note_wavelengths
 from ..products.pairing import default_signals
@@ -16,7 +17,7 @@ from ..station.checks import absences
 from ..station.file import Station, parse_station, refuse
 from ..station.files import Files
 from ..station.instrument import SignalKeys
-from ..station.spelling import FILE_NAME
+from ..station.spelling import FILE_NAME, variant_file
 
 MAX_STATION_BYTES = 16 << 20
 
@@ -31,6 +32,7 @@ class ArchiveContents:
         self._state = self._writer_state()
         self.raw = RawStore(self.root)
         self.products = ProductStore(self.root, variant)
+        self.signals = tuple(SignalStore(self.root, one) for one in dict.fromkeys((variant, None)))
 
     def require(self) -> "ArchiveContents":
         if not {FILE_NAME, RAW, self.products.name} & set(self.root.names()):
@@ -58,15 +60,23 @@ class ArchiveContents:
 
     @cached_property
     def station_text(self) -> str | None:
-        content = self.root.read(FILE_NAME)
+        return self._settings_text(FILE_NAME)
+
+    @cached_property
+    def variant_text(self) -> str | None:
+        """The keys in which a variant differs from the station file, if it has a file of its own."""
+        return None if self.variant is None else self._settings_text(variant_file(self.variant))
+
+    def _settings_text(self, name: str) -> str | None:
+        content = self.root.read(name)
         if content is not None and len(content) > MAX_STATION_BYTES:
-            raise StationError(f"{FILE_NAME} is larger than {MAX_STATION_BYTES >> 20} MB, which no station file is.")
+            raise StationError(f"{name} is larger than {MAX_STATION_BYTES >> 20} MB, which no station file is.")
         try:
-            text = None if content is None else decode(content, FILE_NAME)
+            text = None if content is None else decode(content, name)
         except ReadError as error:
             raise StationError(str(error)) from error
         if content and text and b"\0" not in content and "\ufffd" in content.decode(errors="replace"):
-            warnings.warn(f"{FILE_NAME} is not UTF-8, so its letters were read as Western European.", stacklevel=2)
+            warnings.warn(f"{name} is not UTF-8, so its letters were read as Western European.", stacklevel=2)
         return text
 
     @cached_property
@@ -76,8 +86,17 @@ class ArchiveContents:
         return self.parse(self.station_text)
 
     def parse(self, text: str) -> Station:
-        """A station file, checked against the channels and the files of this archive."""
-        station = parse_station(text, self._paired_signals)
+        """A station file, with the variant's keys, checked against the channels and the files of this archive."""
+        station = self._checked(text, "")
+        if self.variant is None or not self.variant_text:
+            return station
+        try:
+            return self._checked(text, self.variant_text)
+        except StationError as error:
+            raise StationError(str(error).replace(FILE_NAME, variant_file(self.variant))) from error
+
+    def _checked(self, text: str, variant: str) -> Station:
+        station = parse_station(text, self._paired_signals, variant)
         setups = self.raw.setups.values()
         channels = list(dict.fromkeys(name for setup in setups for name in setup.constants["channel"].values.tolist()))
         days = sorted(self.raw.ledger.days)

@@ -2,31 +2,35 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from numpy.typing import NDArray
 
 from ..archive.folder import Folder, digest
 from ..archive.lock import Claim
 from ..archive.products import Layout, write_day
-from ..products.chain import ProcessingChain, ProcessingChains
+from ..products.chain import INSTRUMENT_SECTIONS, ProcessingChain, ProcessingChains
 from ..products.observation import Observation, TimeSteps
-from ..products.profiles import RawProfiles
+from ..products.profiles import StoredProfiles
 from ..products.step import Step
 from ..quality.summary import of_verdicts
+from ..station.settings import Settings
 from ..variables.flags import Status
 from .day_arrays import DayArrays
 from .day_evidence import DayEvidence
+from .day_signals import DaySignals, Labels
 from .instrument import instrument_id
 from .job import DayRecord, Job, atmosphere_key
 from .outcome import cause
 from .periods import PeriodResults
-from .stretches import SECOND, DayProfiles, Stretch
+from .stored_products import KEPT_ATTRS
+from .stored_stretch import StoredStretch
+from .stretches import SECOND
 
-# Of a result's attributes, those that a group keeps.
-KEPT_ATTRS = ("wavelength", "raman_wavelength", "other_wavelength", "comment")
-Observed = tuple[Stretch, Observation]
+Observed = tuple[StoredStretch, Observation]
 ObservationCache = dict[str, list[Observed]]
 
 
@@ -44,7 +48,10 @@ def process_day(order: WriteOrder) -> dict[str, DayRecord | str]:
     """Make and write a day's groups. One that fails gives its cause, and leaves the others alone."""
     day = Day(order.job)
     results: dict[str, DayRecord | str] = {}
-    for name, group in day.make().items():
+    groups = day.make()
+    order.claim.check()
+    day.signals.store()
+    for name, group in groups.items():
         try:
             if group.failure is not None:
                 raise group.failure
@@ -54,7 +61,7 @@ def process_day(order: WriteOrder) -> dict[str, DayRecord | str]:
                 order.claim.check()
                 manifest = write_day(order.store / name, order.layouts[name], order.job.day, arrays)
             variables = {key: dims for key, (dims, _) in arrays.items()}
-            record = group.summary(variables, day.profiles.count(), order.layouts.get(name), order.job.day)
+            record = group.summary(variables, day.signals.count, order.layouts.get(name), order.job.day)
             results[name] = replace(record, manifest=manifest)
         except Exception as error:
             results[name] = cause(error)
@@ -64,20 +71,26 @@ def process_day(order: WriteOrder) -> dict[str, DayRecord | str]:
 class GroupDay:
     """One group's day, filled stretch by stretch. Where two recorders ran at once, the longer measurement serves."""
 
-    def __init__(self, name: str, step: Step, status: NDArray[np.int8], cells: int) -> None:
+    def __init__(self, name: str, step: Step, status: NDArray[np.int8], cells: int, cut: str) -> None:
         self.name, self.step, self.result = name, step, DayArrays(status, cells)
+        self._cut, self._contested = cut, False
+        self._forms: set[str] = set()
         self.failure: Exception | None = None
         self._rank = np.full(len(status), -1.0)
         self._instruments = np.full(len(status), "", object)
         self._files: set[str] = set()
         self._evidence = DayEvidence()
 
-    def add(self, stretch: Stretch, observation: Observation, results: PeriodResults, chain: ProcessingChain) -> None:
+    def add(
+        self, stretch: StoredStretch, observation: Observation, results: PeriodResults, chain: ProcessingChain
+    ) -> None:
         result = results.result(self.name)
         places, slots = observation.steps(fine=self.step.fine).numbers, observation.slots.numbers
         seconds = stretch.seconds[slots[observation.fine_slot] if self.step.fine else slots]
         rank = seconds * (result["status"].values != Status.NO_SIGNAL)
         rows = np.flatnonzero(rank > self._rank[places])
+        self._contested |= bool((self._rank[places] >= 0).any())
+        self._forms.add(digest(sorted(map(str, result.data_vars)), [result.attrs.get(key) for key in KEPT_ATTRS]))
         self.result.put(result, rows, places[rows])
         self._rank[places[rows]] = rank[rows]
         self._files.update(observation.profiles.atmosphere(observation.time).attrs["inputs"])
@@ -100,7 +113,8 @@ class GroupDay:
         if layout:
             time = layout.times(day - layout.first_day, 1)["time"].astype("M8[ns]")
             screening["values"] = of_verdicts(self.result.dataset(time, layout.axes()["altitude"]))
-        return DayRecord({"variables": variables, "attrs": attrs}, statuses, inputs, self._estimates(), screening)
+        cut = self._cut if len(self._forms) == 1 and not self._contested else ""
+        return DayRecord({"variables": variables, "attrs": attrs}, statuses, inputs, self._estimates(), screening, cut=cut)
 
     def _estimates(self) -> dict[str, list[Any]]:
         """For each instrument its measured slots, and the value and uncertainty of those that gave an estimate."""
@@ -121,27 +135,30 @@ class Day:
     """With a `cache`, observations outlive the day's job, so that trying other product settings reads nothing again."""
 
     def __init__(self, job: Job, cache: ObservationCache | None = None) -> None:
-        self.job, self.profiles, self._cache = job, DayProfiles(job), cache
+        self.job, self.signals, self._cache = job, DaySignals(job), cache
         self.chains = ProcessingChains(job.files)
-        self._span_chains = [self.chains[span.settings] for span in self.profiles.spans]
+        self._span_chains = [self.chains[span.settings] for span in self.signals.spans]
 
     def make(self) -> dict[str, GroupDay]:
         grid = self.job.station.base.grid
         groups: dict[str, GroupDay] = {}
-        alike: dict[tuple[int, ...], list[GroupDay]] = {}
+        alike: dict[Labels, list[GroupDay]] = {}
         for name in self.job.groups:
             step = next(chain.steps[name] for chain in self._span_chains if name in chain.steps)
-            groups[name] = GroupDay(
-                name, step, self.profiles.idle_status(grid.minutes(fine=step.fine) * 60), grid.cells
-            )
             # A change to one signal must not cut the day of the products that do not use it.
             keys = [chain.instrument_key(name) for chain in self._span_chains]
-            alike.setdefault(tuple(map(keys.index, keys)), []).append(groups[name])
+            labels, idle = tuple(map(keys.index, keys)), self.signals.idle_status(fine=step.fine)
+            groups[name] = GroupDay(name, step, idle, grid.cells, self.signals.cut_key(labels))
+            alike.setdefault(labels, []).append(groups[name])
         for labels, together in alike.items():
-            for stretch, observation in self._observations(labels, [group.name for group in together]):
+            cut = self.signals.cut_key(labels)
+            stored = cache(partial(self._stored, cut))
+            for number, (stretch, observation) in enumerate(self._observations(labels)):
                 if self.job.only_slot not in (None, *observation.slots.numbers):
                     continue
-                results, chain = PeriodResults(self.job, observation, self.chains), self.chains[observation.settings]
+                kept = partial(self.signals.kept, cut, number)
+                results = PeriodResults(self.job, observation, self.chains, stored, kept)
+                chain = self.chains[observation.settings]
                 for group in together:
                     try:
                         if group.failure is None:
@@ -151,30 +168,24 @@ class Day:
                 results.clear()
         return groups
 
-    def _observations(self, labels: tuple[int, ...], names: list[str]) -> Iterator[Observed]:
-        chains = self._span_chains
-        signals = sorted(
-            {one for chain in chains for name in names if name in chain.steps for one in chain.signals(name)}
-        )
-        observations = ((stretch, self._observe(stretch, signals)) for stretch in self.profiles.stretches(labels))
+    def _stored(self, cut: str, name: str) -> xr.Dataset | None:
+        product = self.job.products.get(name)
+        return product.read() if product and product.cut == cut else None
+
+    def _observations(self, labels: Labels) -> Iterator[Observed]:
+        observations = ((one, self._observe(one, settings)) for one, settings in self.signals.stretches(labels))
         if self._cache is None:
             return observations
-        changes = [
-            (span.start, span.exclude, span.measurement, sorted({chain.instrument_key(name) for name in names}))
-            for span, chain in zip(self.profiles.spans, chains, strict=True)
-        ]
-        distinct = [
-            now for now, before in zip(changes, [None, *changes], strict=False) if not before or now[1:] != before[1:]
-        ]
-        key = digest(distinct, signals)
+        settings = [self.signals.spans[label].settings for label in sorted(set(labels))]
+        instruments = [[getattr(one, section) for section in INSTRUMENT_SECTIONS] for one in settings]
+        key = digest(self.signals.key, self.signals.cut_key(labels), instruments)
         if key not in self._cache:
             self._cache[key] = list(observations)
         return iter(self._cache[key])
 
-    def _observe(self, stretch: Stretch, signals: list[str]) -> Observation:
-        job, settings = self.job, stretch.settings
-        sources = job.atmospheres[atmosphere_key(settings)]
-        profiles = RawProfiles(stretch.raw, stretch.darks, settings, signals, job.files, sources)
+    def _observe(self, stretch: StoredStretch, settings: Settings) -> Observation:
+        job = self.job
+        profiles = StoredProfiles(stretch.profiles, settings, job.files, job.atmospheres[atmosphere_key(settings)])
         since_midnight = profiles.time.astype(np.int64) // SECOND - job.start
 
         def time_steps(seconds: int) -> TimeSteps:

@@ -45,7 +45,7 @@ class DayArrays:
 
     def stored(self) -> dict[str, tuple[Dims, NDArray[Any]]]:
         """In the types of the store."""
-        return {name: (dims, _cast(name, array)) for name, (dims, array) in self.arrays.items()}
+        return {name: (dims, in_stored_type(name, array)) for name, (dims, array) in self.arrays.items()}
 
     def dataset(self, time: NDArray[np.datetime64], altitude: NDArray[np.float64]) -> xr.Dataset:
         """With only the sources that some result had."""
@@ -61,7 +61,7 @@ def _fill(name: str, dtype: np.dtype[Any]) -> Any:
     return VARIABLES[name].fill if name in VARIABLES else 0
 
 
-def _cast(name: str, array: NDArray[Any]) -> NDArray[Any]:
+def in_stored_type(name: str, array: NDArray[Any]) -> NDArray[Any]:
     entry = VARIABLES[name]
     if array.dtype.kind != "f":
         return array.astype(entry.dtype, copy=False)

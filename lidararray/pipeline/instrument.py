@@ -6,12 +6,12 @@ from ..archive.folder import digest
 from ..kernels.compiled import Floats
 from ..preprocess.voltage import same_voltage
 from ..products.chain import ProcessingChain
-from .stretches import Stretch
+from .stored_stretch import StoredStretch
 
 
-def instrument_id(stretch: Stretch, chain: ProcessingChain, name: str) -> str:
+def instrument_id(stretch: StoredStretch, chain: ProcessingChain, name: str) -> str:
     """A hash of all that must be equal for one calibration to serve, then the voltages, which need only agree."""
-    raw, settings = stretch.raw, stretch.settings
+    raw, settings = stretch.profiles.headers, chain.settings
     channels = chain.channels(chain.signals(name, with_mask=False))
     voltages = np.median(raw["voltage"].values[:, np.isin(raw["channel"].values, channels)], axis=0)
     corrections = {channel: settings.channel(channel) for channel in channels}

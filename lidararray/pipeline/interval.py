@@ -27,10 +27,10 @@ from ..station.settings import Settings
 from ..variables import describe
 from ..variables.flags import Measurement, Status
 from ..version import __version__
-from .day import KEPT_ATTRS
 from .plan import Plan
 from .provenance import group_attrs
 from .signals import lazy_signals
+from .stored_products import KEPT_ATTRS
 
 # What a slot's signal holds, besides the air. The rest of a mean describes its profiles.
 SIGNAL = (
@@ -64,11 +64,8 @@ class MeanProfile(Profiles):
     def holds(self, name: str) -> bool:
         return name in self._means
 
-    def single(self, name: str) -> xr.Dataset:
-        return self._means[name][list(SIGNAL)]
-
     def average(self, name: str, groups: Integers, times: Times) -> xr.Dataset:
-        return self.single(name)
+        return self._means[name][list(SIGNAL)]
 
     def wavelength(self, name: str) -> float:
         if name in self._means:

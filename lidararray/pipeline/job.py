@@ -6,11 +6,13 @@ from typing import Any
 from ..archive.folder import digest
 from ..archive.raw import DAY_S, Blocks
 from ..archive.setups import Setup
+from ..archive.signals import SignalStore
 from ..atmosphere import Sources
 from ..calibrate.series import Fitted
 from ..station.file import Station
 from ..station.files import Files
 from ..station.settings import Settings
+from .stored_products import StoredProduct
 
 # How far from a day without dark profiles those of other days are taken. Derived: the bound of `dark_max_age_h`.
 DARK_REACH_S = DAY_S
@@ -27,6 +29,12 @@ class Job:
     station: Station
     files: Files
     raw: dict[str, tuple[Setup, Blocks]]
+    # A digest of the day's raw data.
+    raw_key: str
+    # Where the day's signals may be stored. New ones go into the first.
+    signals: tuple[SignalStore, ...]
+    # The groups that these are made from, as far as they are stored and up to date.
+    products: dict[str, StoredProduct]
     # The set-ups that take dark profiles from the neighbouring days.
     borrow_darks: frozenset[str]
     # By the digest of the settings that they were made for.
@@ -35,6 +43,8 @@ class Job:
     lookups: dict[str, Fitted]
     # For a preview: what this slot does not need is left out.
     only_slot: int | None = None
+    # Whether to read the raw data although the signals are stored.
+    from_raw: bool = False
 
     @property
     def start(self) -> int:
@@ -57,3 +67,5 @@ class DayRecord:
     screening: dict[str, Any] = field(default_factory=dict)
     # What `write_day` gave.
     manifest: str = ""
+    # How the day was cut into stretches, if other products can read each stretch's result from the store.
+    cut: str = ""

@@ -65,6 +65,7 @@ class LedgerWriter:
             "station_file": [readable for _, readable in settings],
             "software": __version__,
             "inputs": made.inputs | {"raw": self._plan.days[day].key} | photometer_inputs(self._plan, day, name),
+            "cut": made.cut,
             "statuses": made.statuses,
             "estimates": made.estimates,
             "screening": {key: value for key, value in made.screening.items() if value},

@@ -1,26 +1,40 @@
 """The groups of one stretch of profiles, each slot under the settings of the period that holds at its middle."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 import xarray as xr
 
+from ..archive.folder import digest
 from ..kernels.compiled import Booleans
-from ..products.chain import INSTRUMENT_SECTIONS, ProcessingChains
+from ..products.chain import INSTRUMENT_SECTIONS, ProcessingChain, ProcessingChains
 from ..products.finish import run_step
 from ..products.observation import Observation
 from ..station.settings import Settings
 from ..variables.flags import Status
 from .day_arrays import DayArrays
 from .job import Job
+from .stored_products import as_stored
 
 
 class PeriodResults:
-    """Makes each group once for each set of settings that it has among the slots."""
+    """Makes each group once for each set of settings that it has among the slots, unless it is stored.
 
-    def __init__(self, job: Job, observation: Observation, chains: ProcessingChains) -> None:
-        self._job, self._observation = job, observation
+    `stored` gives the day of a product that need not be made. `kept` is `DaySignals.kept` for this stretch.
+    """
+
+    def __init__(
+        self,
+        job: Job,
+        observation: Observation,
+        chains: ProcessingChains,
+        stored: Callable[[str], xr.Dataset | None],
+        kept: Callable[[str, str, Callable[[], xr.Dataset]], xr.Dataset],
+    ) -> None:
+        self._job, self._observation, self._stored, self._kept = job, observation, stored, kept
         self._results: dict[tuple[str, str], xr.Dataset] = {}
+        self._inputs: dict[tuple[str, bytes], xr.Dataset] = {}
         at_middle = [job.station.at(time) for time in observation.time]
         distinct = {id(settings): settings for settings in at_middle}
         combined = {key: self._with_instrument(settings) for key, settings in distinct.items()}
@@ -28,6 +42,7 @@ class PeriodResults:
 
     def clear(self) -> None:
         self._results.clear()
+        self._inputs.clear()
 
     def faults(self, name: str) -> list[xr.Dataset]:
         """What the witnesses of a group have said, as far as it has asked them."""
@@ -58,9 +73,7 @@ class PeriodResults:
         for key in dict.fromkeys(keys[(keys != "") & wanted]):
             own = keys == key
             if (name, key) not in self._results:
-                chain = self._chains[int(own.argmax())]
-                view = observation.under(chain.settings, own, self._job.lookups, partial(self.result, wanted=own))
-                self._results[name, key] = run_step(view, name, chain.steps[name])
+                self._results[name, key] = self._make(name, self._chains[int(own.argmax())], own)
             parts.append((np.flatnonzero(own[observation.fine_slot] if fine else own), self._results[name, key]))
         if parts and len(parts[0][0]) == len(times):
             return parts[0][1].copy()
@@ -68,3 +81,25 @@ class PeriodResults:
         for rows, result in parts:
             whole.put(result, rows, rows)
         return whole.dataset(times, observation.altitude)
+
+    def _make(self, name: str, chain: ProcessingChain, own: Booleans) -> xr.Dataset:
+        view = self._observation.under(chain.settings, own, self._job.lookups, partial(self._input, wanted=own))
+        make = partial(run_step, view, name, chain.steps[name])
+        if not chain.steps[name].witness:
+            return make()
+        fitted = [self._job.lookups[key] for key in sorted(chain.lookups(name))]
+        return self._kept(f"{name} {own.argmax()}", digest(chain.key(name), own, fitted), make)
+
+    def _input(self, name: str, wanted: Booleans) -> xr.Dataset:
+        """A group as another step reads it."""
+        steps = [chain.steps[name] for chain in self._chains if name in chain.steps]
+        if not any(step.stored for step in steps):
+            return self.result(name, wanted)
+        if (name, wanted.tobytes()) not in self._inputs:
+            alike = len({chain.key(name) for chain in self._chains}) == 1
+            if alike and (day := self._stored(name)) is not None:
+                result = day.isel(time=self._observation.steps(fine=steps[0].fine).numbers)
+            else:
+                result = self.result(name, wanted)
+            self._inputs[name, wanted.tobytes()] = as_stored(result, self._observation.settings.station.altitude_m)
+        return self._inputs[name, wanted.tobytes()].copy()

@@ -22,6 +22,7 @@ from ..variables.flags import Measurement
 from .contents import ArchiveContents
 from .job import DARK_REACH_S, Job, atmosphere_key
 from .series import EstimateSeries
+from .stored_products import StoredProduct
 
 # No recorder's clock is further from UTC. Published: the widest time zone is UTC+14.
 ZONE_S = 14 * 3600
@@ -155,10 +156,27 @@ class Plan:
             station,
             self.contents.files,
             {key: (raw.setups[key], blocks[key]) for key in sorted(inputs.setups)},
+            inputs.key,
+            self.contents.signals,
+            self._stored_inputs(day, groups, inputs, chains),
             inputs.borrow_darks,
             {key: sources.for_day(np.datetime64(day, "D")) for key, sources in atmospheres.items()},
             {key: self.series.fit(lookup, day) for key, lookup in self.lookups(groups, chains).items()},
         )
+
+    def _stored_inputs(
+        self, day: int, groups: Collection[str], inputs: DayInputs, chains: list[ProcessingChain]
+    ) -> dict[str, StoredProduct]:
+        store, found = self.contents.products, {}
+        needs = {need for chain in chains for name in groups if name in chain.steps for need in chain.needs(name)}
+        for name in sorted(needs.difference(groups) & store.groups.keys()):
+            record = store.ledger.get(day_name(day), name)
+            stamp = self.fingerprint(day, name, record, inputs)
+            current = "cut" in record and stamp and stamp.fingerprint == record.get("fingerprint")
+            if current and (schema := store.ledger.shared(record["schema"])):
+                variables = tuple(schema["variables"])
+                found[name] = StoredProduct(store.stored(name), day, record["cut"], variables, schema["attrs"])
+        return found
 
     def inputs(self, day: int) -> DayInputs | None:
         start, end = day * DAY_S, (day + 1) * DAY_S

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Collection, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 from ..archive.catalog import CATALOG
@@ -12,6 +13,7 @@ from ..archive.migration import migrate
 from ..archive.raw import day_name
 from ..errors import ArchiveError, InputError, StationError
 from ..station.files import MEMORY_KEY
+from ..station.spelling import variant_file
 from .contents import ArchiveContents
 from .day import WriteOrder, process_day
 from .job import DayRecord
@@ -53,9 +55,10 @@ def process(
     products
         The name of a product, or several names. By default, all products.
     variant
-        Store the results in `products-VARIANT.zarr`, to compare settings.
+        Store the results in `products-VARIANT.zarr`, to compare settings. The keys in `station-VARIANT.toml`, if there
+        is such a file, replace those of `station.toml`.
     force
-        Also compute what is not due.
+        Also compute what is not due, and pre-process the raw data again.
     accept_missing
         Go on although soundings, model or photometer files that stored days were made with are out of reach. Those
         days are then made anew without them. By default that is an error, and nothing is changed.
@@ -122,6 +125,11 @@ def process_on(
         raise InputError(f"{contents.root.url} has no data between start and end. Its days run from {span}.")
     _check_grid(plan, ranges)
     outcome = Outcome()
+    if variant is not None and contents.variant_text is None:
+        pool.display.say(
+            f"The variant {variant} takes the settings that station.toml has now. "
+            f"To give it settings of its own, write the keys that differ into {variant_file(variant)}."
+        )
     for problem in plan.problems():
         # A pattern that matches no file yet is only noted. A file that cannot be used is a failure.
         if problem.startswith(("atmosphere.files", "photometer.files")):
@@ -189,6 +197,7 @@ class _ProcessRun:
         ledger = LedgerWriter(plan, claim)
         stored = [name for name in ranges if name in plan.layouts]
         ledger.arrange(stored)
+        plan.contents.signals[0].keep_only(plan.days)
         stages = sorted({plan.stages[name] for name in ranges})
         for number, stage in enumerate(stages, start=1):
             plan.series.forget()
@@ -208,7 +217,9 @@ class _ProcessRun:
         def orders() -> Iterator[WriteOrder]:
             for day, stamps in due.days.items():
                 layouts = {name: plan.layouts[name] for name in stamps if name in plan.layouts}
-                yield WriteOrder(plan.job(day, stamps, plan.days[day]), plan.contents.products.folder, layouts, claim)
+                # A forced run reads the raw data in its first pass, and the signals that it has stored in the others.
+                job = replace(plan.job(day, stamps, plan.days[day]), from_raw=self._force and day not in self.made)
+                yield WriteOrder(job, plan.contents.products.folder, layouts, claim)
 
         committed = time.monotonic()
         with self._pool.display.bar(title, len(due.days)) as advance:

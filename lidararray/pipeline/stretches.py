@@ -26,8 +26,6 @@ class Stretch:
     settings: Settings
     raw: xr.Dataset
     darks: xr.Dataset | None
-    # For each profile its slot of the day.
-    slots: Rows
     # For each slot of the day: this stretch's seconds of measurement, and all profiles of its channels.
     seconds: NDArray[np.float64]
     offered: NDArray[np.intp]
@@ -91,7 +89,7 @@ class DayProfiles:
                 raw = at_one_angle(
                     self._recordings[key].raw.isel(time=rows[won][piece]), settings.station.zenith_angle_deg
                 )
-                yield Stretch(key, settings, raw, self._darks(key, raw), slots[won][piece], seconds, offered)
+                yield Stretch(key, settings, raw, self._darks(key, raw), seconds, offered)
 
     def _record(self, key: str, raw: xr.Dataset) -> _Recording:
         job = self._job

@@ -18,10 +18,9 @@ from . import clouds, gain_ratio, layered, layers, lidar_constant, screening, si
 from .cloud_signals import mask_signals
 from .keys import Key, each_key, resolved
 from .lookups import Lookup, signal_lookups
+from .preprocessing import VERSION
 from .step import Steps
 
-# Raise it whenever pre-processing, the cloud mask or a slot's metadata give another result for the same inputs.
-VERSION = 2
 # These sections act on single profiles. The others act on slots.
 INSTRUMENT_SECTIONS = ("station", "channels", "signals", "clouds", "atmosphere")
 

@@ -35,6 +35,11 @@ def cloud_signals(settings: Settings) -> tuple[str, ...]:
     return tuple(elastic[:MOST_SIGNALS])
 
 
+def elastic_among(settings: Settings, wavelengths: dict[str, float]) -> list[str]:
+    """Of the cloud signals that one set-up has, those that serve. In it, a channel may record other light."""
+    return [name for name, line in wavelengths.items() if settings.clouds.signal or is_elastic(settings, name, line)]
+
+
 def is_elastic(settings: Settings, name: str, wavelength: float) -> bool:
     """A label next to a laser's line may be a rounding or a rotational Raman line. The products tell which."""
     if not any(low <= wavelength <= high for low, high in INELASTIC_NM):

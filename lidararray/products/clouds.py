@@ -16,7 +16,7 @@ from ..variables.flags import Status
 from .cloud_signals import cloud_signals
 from .keys import Key
 from .observation import Observation, TimeSteps
-from .profiles import BLIND
+from .preprocessing import BLIND
 from .screening import beside_clouds, heard, own_group
 from .step import Step, Steps
 

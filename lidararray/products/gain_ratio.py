@@ -18,10 +18,10 @@ VERSION = 1
 def calibration(observation: Observation, signal: str, position: str) -> xr.Dataset:
     """Each slot's mean ratio at one position of the calibrator."""
     keys, profiles, pair = observation.settings.signals[signal], observation.profiles, None
-    if (profiles.measurement == POSITIONS[position]).any():
-        pair = as_pair(*(observation.single_profiles(name) for name in (keys.cross or "", keys.other_signal)))
-    groups, count = observation.slots.of_profile, len(observation.time)
-    measured = measure_position(pair, profiles.measurement, position, groups, count, keys.calibration_m)
+    if (used := profiles.measurement == POSITIONS[position]).any():
+        pair = as_pair(*(observation.single_profiles(name, used) for name in (keys.cross or "", keys.other_signal)))
+    groups, count = observation.slots.of_profile[used], len(observation.time)
+    measured = measure_position(pair, profiles.measurement[used], position, groups, count, keys.calibration_m)
     return on_time(measured | {"status": gain_status(measured[f"gain_ratio_{position}"])}, observation.time)
 
 

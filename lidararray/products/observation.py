@@ -132,10 +132,9 @@ class Observation:
         steps = self.steps(fine=fine)
         return self.average(name, steps.groups(used), steps.middles)
 
-    def single_profiles(self, name: str) -> xr.Dataset:
-        if self.profiles.holds(name):
-            return self.profiles.single(name)
-        return self.average(name, np.arange(len(self.profiles.time)), self.profiles.time)
+    def single_profiles(self, name: str, used: Booleans) -> xr.Dataset:
+        """The `used` profiles, each by itself. Only those of a calibration are stored so."""
+        return self.average(name, np.where(used, np.cumsum(used) - 1, -1), self.profiles.time[used])
 
     def average(self, name: str, groups: Integers, times: Times) -> xr.Dataset:
         """The means of any groups of profiles: `groups` indexes `times`, and −1 leaves a profile out."""

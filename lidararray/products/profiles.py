@@ -1,27 +1,24 @@
 """The single profiles from which an observation's means are made, with what each looked at and its clouds."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import xarray as xr
 
-from .. import detect
-from ..atmosphere import Sources, molecular
-from ..calibrate.gain_ratio import as_pair, unmarked_calibrations
+from ..atmosphere import Sources
+from ..errors import StationError
 from ..kernels.compiled import Booleans, Floats, Integers
+from ..preprocess.channel import BinnedChannel
 from ..preprocess.glue import Closure
-from ..preprocess.signal import reported_bases
-from ..preprocess.slots import Times, profile_status, slot_groups
+from ..preprocess.recorder import Recorder
+from ..preprocess.slots import Times, profile_status
 from ..station.files import Files
 from ..station.settings import Settings
-from ..variables.flags import Measurement, Status
-from .cloud_signals import cloud_signals, is_elastic
-from .signals import BinnedSignals, bin_profiles, true_wavelength
-
-# A signal that shows nothing in a profile leaves it to the next one.
-BLIND = (Status.NO_SIGNAL, Status.SATURATED)
+from ..variables.flags import Status
+from .cloud_signals import cloud_signals, elastic_among
+from .preprocessing import Preprocessed
+from .signals import BinnedSignals, air_on_grid, true_wavelength
 
 
 class Profiles(ABC):
@@ -63,10 +60,6 @@ class Profiles(ABC):
         """`groups` gives each profile's index into `times`, or −1 to leave it out."""
 
     @abstractmethod
-    def single(self, name: str) -> xr.Dataset:
-        """A signal in every profile."""
-
-    @abstractmethod
     def wavelength(self, name: str) -> float:
         """Of a signal, in nm."""
 
@@ -76,11 +69,8 @@ class Profiles(ABC):
 
     @cached_property
     def cloud_signals(self) -> list[str]:
-        """Those that this set-up has. In it, a channel may have been given to other light."""
-        names = [name for name in cloud_signals(self.settings) if self.holds(name)]
-        if self.settings.clouds.signal:
-            return names
-        return [name for name in names if is_elastic(self.settings, name, self.wavelength(name))]
+        held = filter(self.holds, cloud_signals(self.settings))
+        return elastic_among(self.settings, {name: self.wavelength(name) for name in held})
 
     def live(self, name: str) -> Booleans:
         """The profiles in which a signal that `holds` has a channel that is not dead."""
@@ -99,91 +89,41 @@ class Profiles(ABC):
         return {}
 
     def air(self, wavelength: float, raman: float | None, times: Times) -> xr.Dataset:
-        key, keys = (wavelength, raman, times.tobytes()), self.settings.atmosphere
+        key = (wavelength, raman, times.tobytes())
         if key not in self._air:
-            self._air[key] = molecular(
-                self.settings.altitudes,
-                wavelength,
-                raman,
-                self.atmosphere(times),
-                spectrum=keys.spectrum,
-                lidar_ratio=keys.molecular_lidar_ratio_sr,
-            )
+            self._air[key] = air_on_grid(self.settings, self.atmosphere(times), wavelength, raman)
         return self._air[key].copy()
 
 
-class RawProfiles(Profiles):
-    """Raw profiles of one set-up, detector setting and beam angle. They are read when a signal is first needed."""
+class StoredProfiles(Profiles):
+    """Pre-processed profiles of one set-up, detector setting and beam angle."""
 
-    def __init__(
-        self,
-        raw: xr.Dataset,
-        darks: xr.Dataset | None,
-        settings: Settings,
-        signals: Collection[str],
-        files: Files,
-        sources: Sources,
-    ) -> None:
+    def __init__(self, stored: Preprocessed, settings: Settings, files: Files, sources: Sources) -> None:
         super().__init__()
-        self.raw, self.settings = raw, settings
-        self.time, (self.start, self.stop) = raw["time"].values, raw["time_bounds"].values.T
-        self.count, self.zenith_angle = np.ones(len(self.time), int), raw["zenith_angle"].values[0]
-        self._darks, self._signals, self._files, self._sources = darks, signals, files, sources
+        self.headers, self.settings = stored.headers, settings
+        self.time, (self.start, self.stop) = self.headers["time"].values, self.headers["time_bounds"].values.T
+        self.count, self.zenith_angle = np.ones(len(self.time), int), self.headers["zenith_angle"].values[0]
+        self.binned = BinnedSignals(self.headers, settings, files, partial(_stored_channel, stored))
+        self._stored, self._sources = stored, sources
         self._atmospheres: dict[bytes, xr.Dataset] = {}
 
-    @cached_property
-    def binned(self) -> BinnedSignals:
-        known = self.settings.signals
-        recorded = [name for name in self._signals if name in known and known[name].channels]
-        return bin_profiles(self.raw, self.settings, recorded, self._files, self._darks)
-
-    @cached_property
+    @property
     def measurement(self) -> Integers:
-        """What each profile looked at, with the ±45° calibrations that nobody declared."""
-        declared = measurement = self.raw["measurement"].values
-        for keys in self.settings.signals.values():
-            if keys.cross and keys.find_calibrations and all(map(self.holds, keys.parts())):
-                pair = as_pair(self.binned.profiles(keys.cross), self.binned.profiles(keys.other_signal))
-                found = unmarked_calibrations(pair, self.time, declared, parallel=bool(keys.parallel))
-                measurement = np.where(measurement == Measurement.SKY, found, measurement)
-        return measurement
-
-    @cached_property
-    def _mask(self) -> tuple[Integers, Integers]:
-        settings, minutes = self.settings, self.settings.grid.slot_minutes
-        mask, screening = np.zeros((len(self.time), settings.grid.cells), np.int8), np.zeros(len(self.time), np.int8)
-        rows = np.flatnonzero(self.measurement == Measurement.SKY)
-        for name in self.cloud_signals:
-            if not len(rows):
-                break
-            profiles = self.binned.profiles(name).assign(reported_bases(self.raw))
-            found = detect.cloud_mask(
-                profiles if len(rows) == len(mask) else profiles.isel(time=rows),
-                self.air(self.wavelength(name), None, slot_groups(self.time, minutes)[1]),
-                latitude=settings.station.latitude,
-                slot_minutes=minutes,
-                **settings.clouds.model_dump(exclude={"signal", "screen"}),
-            )
-            mask[rows], screening[rows] = found["cloud_mask"].values, found["screening"].values
-            rows = rows[np.isin(screening[rows], BLIND)]
-        return mask, screening
+        return self._stored.measurement
 
     @property
     def cloud_mask(self) -> Integers:
-        return self._mask[0]
+        return self._stored.cloud_mask
 
     @cached_property
     def status(self) -> Integers:
-        return profile_status(self.measurement, self._mask[1] if self.settings.clouds.screen else Status.GOOD)
+        return profile_status(self.measurement, self._stored.screening if self.settings.clouds.screen else Status.GOOD)
 
     def holds(self, name: str) -> bool:
-        return name in self.binned.signals
+        return self.binned.holds(name)
 
     def live(self, name: str) -> Booleans:
         return self.binned[name].live
-
-    def single(self, name: str) -> xr.Dataset:
-        return self.binned.profiles(name)
 
     def average(self, name: str, groups: Integers, times: Times) -> xr.Dataset:
         return self.binned.average(name, groups, times, lambda wavelength: self.air(wavelength, None, times))
@@ -202,9 +142,15 @@ class RawProfiles(Profiles):
         signal = self.settings.signals[name]
         if signal.wavelength_nm is None and not signal.channels:
             return self.wavelength(signal.parts()[0])
-        return float(true_wavelength(self.settings, name, self.raw))
+        return float(true_wavelength(self.settings, name, self.headers))
 
     def atmosphere(self, times: Times) -> xr.Dataset:
         if times.tobytes() not in self._atmospheres:
             self._atmospheres[times.tobytes()] = self._sources.at(times, self.settings.altitudes)
         return self._atmospheres[times.tobytes()]
+
+
+def _stored_channel(stored: Preprocessed, recorder: Recorder) -> BinnedChannel:
+    if recorder.id in stored.refused:
+        raise StationError(stored.refused[recorder.id])
+    return stored.channels[recorder.id]

@@ -1,17 +1,18 @@
 """The station file's `[signals]` and `[channels]`, applied to raw profiles."""
 
-from collections.abc import Iterable, Sequence
-from functools import lru_cache, partial
+from collections.abc import Callable, Iterable, Sequence
+from functools import cache, lru_cache, partial
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
+from ..atmosphere import molecular
 from ..errors import StationError
 from ..kernels.compiled import Floats, Integers
 from ..preprocess.binned import Air, BeamGrid, BinnedSignal, bin_channel, systematic_sources
 from ..preprocess.channel import BinnedChannel
-from ..preprocess.recorder import credible_wavelength, recorded_wavelengths, signal_recorders
+from ..preprocess.recorder import Recorder, credible_wavelength, recorded_wavelengths, signal_recorders
 from ..preprocess.slots import Times
 from ..readers.tables import read_overlap
 from ..station.files import Files
@@ -21,27 +22,29 @@ from .pairing import fits_setup
 
 
 class BinnedSignals:
-    """Signals of profiles that share one set-up, zenith angle and voltage. Each channel is read once."""
+    """Signals of profiles that share one set-up, zenith angle and voltage. Each is made when it is first asked for.
+
+    `raw` needs no bins: `channel` gives the binned channels.
+    """
 
     def __init__(
-        self, raw: xr.Dataset, settings: Settings, signals: Iterable[str], files: Files, darks: xr.Dataset | None
+        self, raw: xr.Dataset, settings: Settings, files: Files, channel: Callable[[Recorder], BinnedChannel]
     ) -> None:
-        site = settings.station
-        self.beam = BeamGrid.of(raw, settings.grid, site.altitude_m, site.zenith_angle_deg)
-        self.signals = tuple(name for name in dict.fromkeys(signals) if fits_setup(raw, settings.signals, name))
+        self.beam, self.channel = _beam(raw, settings), cache(channel)
+        self.holds: Callable[[str], bool] = cache(partial(_holds, raw, settings))
+        self._raw, self._settings, self._files = raw, settings, files
         self._binned: dict[str, BinnedSignal] = {}
-        channels: dict[str, BinnedChannel] = {}
-        for name in self.signals:
-            keys, wavelength = settings.signals[name], true_wavelength(settings, name, raw)
-            corrections = {channel: settings.channel(channel) for channel in keys.channels}
-            recorders = signal_recorders(raw, corrections, f"station.toml: signals.{name}.channels")
-            for recorder in recorders:
-                if recorder.id not in channels:
-                    channels[recorder.id] = bin_channel(raw, darks, recorder, self.beam)
-            own, table = [channels[recorder.id] for recorder in recorders], partial(_overlap_table, files, keys)
-            self._binned[name] = BinnedSignal(raw, recorders, own, keys, self.beam, wavelength, table)
+
+    def recorders(self, name: str) -> list[Recorder]:
+        corrections = {channel: self._settings.channel(channel) for channel in self._settings.signals[name].channels}
+        return signal_recorders(self._raw, corrections, f"station.toml: signals.{name}.channels")
 
     def __getitem__(self, name: str) -> BinnedSignal:
+        if name not in self._binned:
+            keys, wavelength = self._settings.signals[name], true_wavelength(self._settings, name, self._raw)
+            recorders, table = self.recorders(name), partial(_overlap_table, self._files, keys)
+            channels = list(map(self.channel, recorders))
+            self._binned[name] = BinnedSignal(self._raw, recorders, channels, keys, self.beam, wavelength, table)
         return self._binned[name]
 
     def profiles(self, name: str) -> xr.Dataset:
@@ -56,12 +59,32 @@ class BinnedSignals:
 def bin_profiles(
     raw: xr.Dataset,
     settings: Settings,
-    signals: Iterable[str],
+    signals: Iterable[str] = (),
     files: Files | None = None,
     darks: xr.Dataset | None = None,
 ) -> BinnedSignals:
-    """Signals whose channels the set-up lacks are left out."""
-    return BinnedSignals(raw, settings, signals, files or Files("."), darks)
+    """Each channel is read once: those of `signals` now, as far as the set-up has them, and others when asked for."""
+    read = partial(bin_channel, raw, darks, beam=_beam(raw, settings))
+    binned = BinnedSignals(raw, settings, files or Files("."), read)
+    for name in filter(binned.holds, signals):
+        binned[name]
+    return binned
+
+
+def air_on_grid(
+    settings: Settings, atmosphere: xr.Dataset, wavelength: float, raman: float | None = None
+) -> xr.Dataset:
+    keys = settings.atmosphere
+    ratio = keys.molecular_lidar_ratio_sr
+    return molecular(settings.altitudes, wavelength, raman, atmosphere, spectrum=keys.spectrum, lidar_ratio=ratio)
+
+
+def _beam(raw: xr.Dataset, settings: Settings) -> BeamGrid:
+    return BeamGrid.of(raw, settings.grid, settings.station.altitude_m, settings.station.zenith_angle_deg)
+
+
+def _holds(raw: xr.Dataset, settings: Settings, name: str) -> bool:
+    return name in settings.signals and fits_setup(raw, settings.signals, name)
 
 
 def _overlap_table(files: Files, keys: SignalKeys) -> tuple[Floats, Floats] | None:

@@ -37,7 +37,7 @@ def sample_return(raw: xr.Dataset, settings: Settings, name: str) -> Return | No
     if not raw.sizes["time"]:
         return None
     binned, groups = bin_profiles(raw, settings, [name]), runs(raw)
-    if name not in binned.signals:
+    if not binned.holds(name):
         return None
     times = raw.variables["time"].values[np.unique(groups, return_index=True)[1]]
     mean = binned.average(name, groups, times, terms=False)

@@ -75,7 +75,7 @@ def survey(raw: xr.Dataset, settings: Settings, name: str, *, nitrogen: bool) ->
     if not raw.sizes["time"]:
         return Survey()
     binned, groups = bin_profiles(raw, settings, [name]), runs(raw)
-    if name not in binned.signals:
+    if not binned.holds(name):
         return Survey()
     times = raw.variables["time"].values[np.unique(groups, return_index=True)[1]]
     mean = binned.average(name, groups, times, terms=False)

@@ -74,14 +74,16 @@ def refuse(problems: Iterable[str], place: str = "") -> None:
         raise StationError("\n".join(f"{FILE_NAME}{place}: {problem}" for problem in found))
 
 
-def parse_station(text: str, default_signals: Callable[[], Mapping[str, SignalKeys]] = dict) -> Station:
+def parse_station(
+    text: str, default_signals: Callable[[], Mapping[str, SignalKeys]] = dict, variant: str = ""
+) -> Station:
     """Check the whole file, under every combination of periods that occurs.
 
-    If no signal lists its channels, `default_signals` pairs them.
+    If no signal lists its channels, `default_signals` pairs them. `variant` is the text of a variant's file, whose keys
+    replace the station file's, and whose periods follow that file's.
     """
-    tables = parse_toml(text)
-    entries = tables.pop(next((key for key in tables if key.lower() == "periods"), ""), [])
-    tables = respell(tables, [Settings])
+    (tables, periods), (changed, more_periods) = _tables_and_periods(text), _tables_and_periods(variant)
+    tables = overlay(tables, changed)
     signals = tables.get("signals", {})
     signals_known = True
     if isinstance(signals, dict) and not any(isinstance(one, dict) and "channels" in one for one in signals.values()):
@@ -97,7 +99,13 @@ def parse_station(text: str, default_signals: Callable[[], Mapping[str, SignalKe
         return settings
 
     base = settings_from([], "")
-    return Station(base, _spans(_periods(entries), base, settings_from), text)
+    return Station(base, _spans(periods + more_periods, base, settings_from), text)
+
+
+def _tables_and_periods(text: str) -> tuple[dict[str, Any], list[tuple[Period, dict[str, Any]]]]:
+    tables = parse_toml(text) if text else {}
+    entries = tables.pop(next((key for key in tables if key.lower() == "periods"), ""), [])
+    return respell(tables, [Settings]), _periods(entries)
 
 
 def _validate(model: type[Model], tables: dict[str, Any], place: str) -> Model:

@@ -57,6 +57,13 @@ class ChannelKeys(Section):
         return self
 
 
+# The keys of a signal that act after the cloud mask.
+OVERLAP_KEYS = {
+    *("full_overlap_m", "full_overlap_tolerance", "full_overlap_fade_m"),
+    *("overlap_file", "overlap_column", "overlap_step_m", "overlap_tolerance"),
+}
+
+
 class SignalKeys(PolarizationKeys):
     """`[signals.NAME]`: the light of one wavelength, polarisation and telescope."""
 

@@ -14,6 +14,10 @@ _DECIMAL_COMMA = re.compile(r"^([^#\n\"'=]+=[ \t]*[-+]?\d+),(\d+)([ \t]*(?:#.*)?
 _BOOLEAN = re.compile(r"^([^#\n\"'=]+=[ \t]*)(true|false)\b", re.MULTILINE | re.IGNORECASE)
 
 
+def variant_file(variant: str) -> str:
+    return f"station-{variant}.toml"
+
+
 def as_toml(text: str) -> str:
     """Mend line ends, no-break spaces, a title line, decimal commas and capitalised booleans. No line moves."""
     text = text.replace("\r\n", "\n").replace("\r", "\n")

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from enum import Enum, Flag
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,10 @@ class Variable:
 
     @property
     def attrs(self) -> dict[str, Any]:
+        return dict(self._attrs)
+
+    @cached_property
+    def _attrs(self) -> dict[str, Any]:
         named = {key: getattr(self, key) for key in ("long_name", "units", "standard_name", "comment")}
         attrs = {key: value for key, value in named.items() if value is not None}
         if self.flags is not None:

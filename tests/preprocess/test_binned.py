@@ -172,7 +172,7 @@ def test_wavelengths_are_unrounded_or_asked_for():
 
 def test_wrong_settings_are_refused_by_key():
     raw = made_raw(np.ones((1, 2, 2000)))
-    assert bin_profiles(raw, made_settings(("C9",)), ["s"]).signals == ()
+    assert not bin_profiles(raw, made_settings(("C9",)), ["s"]).holds("s")
     for settings, message in (
         (made_settings(("C0", "C1")), r"signals\.s\.channels"),
         (made_settings(keys={"background_range_m": (40e3, 50e3)}), "spans 0 to 30000 m"),
@@ -204,7 +204,7 @@ def test_volume_depolarization_is_not_a_mean_of_noisy_ratios():
     record = np.stack([parallel + cross, cross / parallel], axis=1)
     raw = made_raw(record * [[1e-6], [1]], shots=1, detection=["calibrated", "volume_depolarization"])
     assert float(means(raw, made_settings(("C1",)), "s").signal.mean()) == pytest.approx(0.25, abs=0.005)
-    assert bin_profiles(raw.isel(channel=[1]), made_settings(("C1",)), ["s"]).signals == ()
+    assert not bin_profiles(raw.isel(channel=[1]), made_settings(("C1",)), ["s"]).holds("s")
 
 
 def test_stray_light_below_the_trusted_overlap_is_not_amplified(tmp_path):
