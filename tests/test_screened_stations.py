@@ -14,8 +14,8 @@ CIRRUS = "real/licel_manaus_20120616_night_cirrus/signals"
 PILAR = "real/licel_pilar_20241002_day_depol/signals"
 SAO_PAULO = "real/licel_saopaulo_20170928_day_dark_aeronet"
 GRANADA = "reference/scc_granada_20230222/elpp"
-# The recorder at Manaus keeps local time, and the sun sets at 18:00.
-DAY, NIGHT = slice(None, "2011-08-30T17:59"), slice("2011-08-30T18:00", None)
+# The sun sets at Manaus at 18:00 local time, which is 22:00 UTC.
+DAY, NIGHT = slice(None, "2011-08-30T21:59"), slice("2011-08-30T22:00", None)
 
 
 @pytest.fixture(scope="module")
@@ -31,6 +31,11 @@ def ran(data, tmp_path_factory):
 
 def screened(archive, name):
     return measured(archive.product(name, screened=True))
+
+
+def test_manaus_s_sunset_gives_its_time_zone(ran):
+    # The data's README: the recorder keeps local time, UTC−4.
+    assert ran(SMOKY).station.base.station.utc_offset_h == -4
 
 
 def test_the_smoke_that_an_analog_raman_signal_invents_by_day_is_not_usable(ran):
@@ -66,7 +71,7 @@ def test_nothing_is_usable_where_manaus_s_overlap_is_still_rising(ran):
 def test_check_names_both_faults_of_manaus(ran):
     overlap, baseline = lidararray.check(ran(SMOKY))[:2]
     assert (overlap.kind, baseline.kind, baseline.subject) == ("overlap", "analog_baseline", "Signal 387")
-    assert baseline.end == "2011-08-30T17:45:00"
+    assert baseline.end == "2011-08-30T21:45:00"
 
 
 @pytest.mark.parametrize(("folder", "heights"), [(CIRRUS, slice(2000, 3000)), (PILAR, slice(1100, 1600))])

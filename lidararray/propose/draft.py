@@ -1,6 +1,7 @@
 """Examines a sample of raw profiles step by step, and joins the tables into one text."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -19,6 +20,7 @@ from .returns import sample_return
 from .sample import sky_profiles
 from .signals import Candidate
 from .site import atmosphere_table, grid_table, station_table
+from .sky_light import SkyLight
 from .survey import survey
 from .text import TomlTable, comment
 
@@ -71,12 +73,15 @@ def _surveyed(one: Candidate, station: TomlTable, channels: dict[str, TomlTable]
     )
 
 
-def propose(raw: list[xr.Dataset]) -> str:
-    """The text of a station file. `raw` holds profiles in memory, one Dataset for each set-up."""
+def propose(raw: list[xr.Dataset], sky_lights: Iterable[SkyLight] = ()) -> str:
+    """The text of a station file. `raw` holds profiles in memory, one Dataset for each set-up.
+
+    `sky_lights` are the channels' backgrounds around some twilights, which tell the clock's offset.
+    """
     setups = sorted((each for each in raw if each.sizes["time"]), key=lambda each: -each.sizes["time"])
     if not setups:
         raise InputError("There is no profile to propose a station file from. Give raw files or their folder.")
-    station = station_table(setups)
+    station = station_table(setups, sky_lights)
     skies = sorted(map(sky_profiles, setups), key=lambda each: -each.sizes["time"])
     if (angle := _zenith_angle(skies[0])) >= MAX_ZENITH:
         station.set(

@@ -17,6 +17,8 @@ from ..readers.search import Paths
 from ..station.file import parse_station
 from ..station.spelling import FILE_NAME
 from . import propose
+from .site import keeps_utc
+from .sky_light import around_twilights
 
 # The sample is this many runs of consecutive files, spread over all files, so that some are likely to be of a clear
 # night. Tuned: by judgement.
@@ -30,8 +32,8 @@ PROFILES_A_RUN = 20
 def init(archive: Location, raw: Paths | xr.Dataset) -> str:
     """Write a commented `station.toml` from a sample of the raw data.
 
-    It pairs the analog and photon-counting channels, proposes products, and marks each value that it estimated.
-    An existing station file is never replaced.
+    It pairs the analog and photon-counting channels, proposes products, finds the clock's time zone where the files
+    hold a sunrise or sunset, and marks each value that it estimated. An existing station file is never replaced.
 
     Parameters
     ----------
@@ -60,7 +62,7 @@ def init(archive: Location, raw: Paths | xr.Dataset) -> str:
     contents.check_formats()
     if contents.station_text is not None:
         raise StationError(f"{contents.root.url}/{FILE_NAME} exists already. Edit it, or move it away to start again.")
-    text = propose(_of_dataset(raw) if isinstance(raw, xr.Dataset) else _of_files(raw_files(contents, raw)))
+    text = _of_dataset(raw) if isinstance(raw, xr.Dataset) else _of_files(raw_files(contents, raw))
     parse_station(text)
     with writing(contents.root, "init"):
         if contents.root.read(FILE_NAME) is None:
@@ -68,12 +70,26 @@ def init(archive: Location, raw: Paths | xr.Dataset) -> str:
     return text
 
 
-def _of_dataset(given: xr.Dataset) -> list[xr.Dataset]:
+def _of_dataset(given: xr.Dataset) -> str:
     raw = readers.conform(given).sortby("time")
-    return [_with_darks_marked(raw.isel(time=_runs(np.arange(raw.sizes["time"]), RUNS)).load())]
+    count = raw.sizes["time"]
+
+    def read(piece: int) -> list[xr.Dataset]:
+        return [raw.isel(time=slice(piece * PROFILES_A_RUN, (piece + 1) * PROFILES_A_RUN)).load()]
+
+    sample = [_with_darks_marked(raw.isel(time=_runs(np.arange(count), RUNS)).load())]
+    return propose(sample, [] if keeps_utc(sample) else around_twilights(read, -(-count // PROFILES_A_RUN)))
 
 
-def _of_files(paths: Sequence[str]) -> list[xr.Dataset]:
+def _of_files(paths: Sequence[str]) -> str:
+    def read(index: int) -> list[xr.Dataset]:
+        return [raw for raw, _ in readers.read_files([paths[index]])[0]]
+
+    sample = _sample(paths)
+    return propose(sample, [] if keeps_utc(sample) else around_twilights(read, len(paths)))
+
+
+def _sample(paths: Sequence[str]) -> list[xr.Dataset]:
     found: dict[str, list[xr.Dataset]] = {}
     errors: list[ReadError] = []
     stretches = np.array_split(np.array(paths, object), min(RUNS, -(-len(paths) // FILES_A_RUN)) or 1)

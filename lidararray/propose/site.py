@@ -3,11 +3,14 @@
 import math
 import re
 import unicodedata
+from collections.abc import Iterable
 
 import numpy as np
 import xarray as xr
 
 from ..station.site import MINUTES_A_DAY
+from .clock import utc_offset
+from .sky_light import SkyLight
 from .text import TomlTable
 
 # The shortest slot (minutes) that is proposed. Tuned: by judgement.
@@ -42,7 +45,11 @@ def _sites(setups: list[xr.Dataset]) -> list[str]:
     return list(dict.fromkeys("".join(filter(str.isprintable, text)) for text in texts if text))
 
 
-def station_table(setups: list[xr.Dataset]) -> TomlTable:
+def keeps_utc(setups: list[xr.Dataset]) -> bool:
+    return all(raw.attrs.get("utc") for raw in setups)
+
+
+def station_table(setups: list[xr.Dataset], lights: Iterable[SkyLight] = ()) -> TomlTable:
     site, *others = _sites(setups) or [""]
     code = next((str(raw.attrs["station_id"]) for raw in setups if raw.attrs.get("station_id")), site)
     code = re.sub(r"[^a-z0-9]", "", unicodedata.normalize("NFKD", code).lower())[:3]
@@ -60,11 +67,11 @@ def station_table(setups: list[xr.Dataset]) -> TomlTable:
     table.set("latitude", latitude, remark).set("longitude", longitude)
     altitude = _stated(setups, "altitude", *STATION_ALTITUDES_M)
     table.set("altitude_m", altitude or 0.0, "above sea level" if altitude is not None else "CHECK: not in the files")
-    if all(raw.attrs.get("utc") for raw in setups):
+    if keeps_utc(setups):
         table.set("utc_offset_h", 0, "this format is in UTC")
     else:
-        local = round(((longitude + 180) % 360 - 180) / 15)
-        table.set("utc_offset_h", 0, f"CHECK: the recorder's clock minus UTC; about {local} if it keeps local time")
+        # Recorders write zeros where nobody has set the position.
+        table.set("utc_offset_h", *utc_offset(lights if latitude or longitude else (), latitude, longitude))
     return table
 
 
