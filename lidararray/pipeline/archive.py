@@ -251,6 +251,7 @@ class Archive:
         -------
         `fingerprint`, `inputs`, `software` and `settings`. The last is a list with the station file's tables for each
         period of the day, without the keys at their default. In it, `methods` is another name for `products`.
+        A day that failed and has kept its old values gives their settings, and None as its fingerprint.
 
         Examples
         --------
@@ -261,10 +262,10 @@ class Archive:
         """
         ledger, date = self._contents.products.ledger, str(np.datetime64(day, "D"))
         record = ledger.get(date, group)
-        if "fingerprint" not in record:
+        if "settings" not in record:
             raise InputError(f"{self.url}: {group} has no finished result for {date}.")
         settings = [tables | {"methods": tables.get("products", {})} for tables in recorded_settings(ledger, record)]
-        return {key: record[key] for key in ("fingerprint", "inputs", "software")} | {"settings": settings}
+        return {key: record.get(key) for key in ("fingerprint", "inputs", "software")} | {"settings": settings}
 
     def _summary(self) -> dict[str, str]:
         days = sorted(self._contents.raw.ledger.days)

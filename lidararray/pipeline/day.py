@@ -114,7 +114,9 @@ class GroupDay:
             time = layout.times(day - layout.first_day, 1)["time"].astype("M8[ns]")
             screening["values"] = of_verdicts(self.result.dataset(time, layout.axes()["altitude"]))
         cut = self._cut if len(self._forms) == 1 and not self._contested else ""
-        return DayRecord({"variables": variables, "attrs": attrs}, statuses, inputs, self._estimates(), screening, cut=cut)
+        return DayRecord(
+            {"variables": variables, "attrs": attrs}, statuses, inputs, self._estimates(), screening, cut=cut
+        )
 
     def _estimates(self) -> dict[str, list[Any]]:
         """For each instrument its measured slots, and the value and uncertainty of those that gave an estimate."""

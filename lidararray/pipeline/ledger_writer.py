@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..archive.folder import to_json
+from ..archive.days import read_manifests
+from ..archive.folder import digest, to_json
 from ..archive.lock import Claim
 from ..archive.products import write_day
 from ..archive.raw import day_name
@@ -22,6 +23,8 @@ from .selection import Due
 from .vanished import photometer_inputs
 
 MIXED = "Some stored days are out of date, and may have other settings. `lidararray process` makes them anew."
+# The parts of a record by which a day counts as done, or serves other days and products.
+OF_CURRENT_DAYS = ("fingerprint", "looked_up", "estimates", "cut")
 
 
 class LedgerWriter:
@@ -30,6 +33,7 @@ class LedgerWriter:
         self._store, self._ledger = plan.contents.products, plan.contents.products.ledger
         self._declared: set[tuple[str, str]] = set()
         self._undeclared: set[str] = set()
+        self._struck: dict[tuple[int, str], dict[str, Any]] = {}
         self._settings: dict[tuple[str, str], tuple[str, str]] = {}
 
     def arrange(self, names: Iterable[str]) -> None:
@@ -40,8 +44,12 @@ class LedgerWriter:
         """Strike out what is about to be overwritten: after a kill it is due under any settings, the old ones too."""
         touched = [*due.stale, *((day, name) for day, stamps in due.days.items() for name in stamps)]
         for day, name in touched:
-            schema = self._ledger.get(day_name(day), name).get("schema")
-            self._ledger.put(day_name(day), name, {"schema": schema})
+            old = self._struck[day, name] = self._ledger.get(day_name(day), name)
+            struck = {"schema": old.get("schema")}
+            if "inputs" in old:
+                # So a later run still notices if one of them has vanished.
+                struck["inputs"] = old["inputs"]
+            self._ledger.put(day_name(day), name, struck)
         for day, name, stamp in due.confirmed:
             self._ledger.put(
                 day_name(day), name, self._ledger.get(day_name(day), name) | {"looked_up": stamp.looked_up}
@@ -78,9 +86,15 @@ class LedgerWriter:
             self._undeclared.add(name)
 
     def failed(self, day: int, name: str) -> None:
-        """The result of other settings must not stay in the place of the one that failed."""
+        """A day that was not touched keeps its old values, and its record says that they are out of date."""
+        old = self._struck.get((day, name), {})
         with suppress(ArchiveError):
-            self._blank(day, name, Status.INCOMPLETE)
+            (manifest,) = read_manifests(self._store.folder / name, [day])
+            if not manifest:
+                self._blank(day, name, Status.INCOMPLETE)
+            elif old.get("manifest") == digest(manifest):
+                kept = {key: value for key, value in old.items() if key not in OF_CURRENT_DAYS}
+                self._ledger.put(day_name(day), name, kept | {"out_of_date": True})
 
     def commit(self) -> None:
         self._claim.check()
@@ -112,7 +126,7 @@ class LedgerWriter:
     def _attrs(self, name: str, records: dict[str, Any]) -> dict[str, Any]:
         plan, site = self._plan, self._plan.station.base.station
         chain = next(chain for chain in (plan.chains[plan.station.base], *plan.used_chains) if name in chain.steps)
-        done = {day: record for day, record in records.items() if "fingerprint" in record}
+        done = {day: record for day, record in records.items() if "settings" in record}
         used = dict.fromkeys(key for record in done.values() for key in record["settings"] if key)
         settings = chain.provenance(name)
         if len(used) == 1:

@@ -44,7 +44,7 @@ def process(
 ) -> Outcome:
     """Compute and store the products that are due: those that are missing, or whose data or settings have changed.
 
-    A day that fails is named in the outcome and stays due; the other days finish.
+    A day that fails is named in the outcome, keeps its old values and stays due; the other days finish.
 
     Parameters
     ----------

@@ -107,7 +107,7 @@ MEANINGS: dict[type[Enum], dict[str, str]] = {
     Status: {
         "good": "There is a result",
         "no_measurement": "No profile falls in this slot, or the day has not been processed",
-        "incomplete": "Processing of this day was interrupted or failed; it is due",
+        "incomplete": "The day's writing was interrupted, or its first processing failed; it is due",
         "excluded": "A period of the station file leaves it out",
         "dark_measurement": "The profiles show no laser return",
         "calibration_measurement": "The polarisation was being calibrated",

@@ -129,3 +129,24 @@ def test_a_mistake_in_a_variant_names_its_file(small_copy, text):
     (small_copy / "station-marine.toml").write_text(text)
     with pytest.raises(lidararray.LidarArrayError, match=r"^station-marine\.toml"):
         lidararray.process(small_copy, variant="marine")
+
+
+def test_a_failed_day_keeps_its_old_values_and_is_marked_out_of_date(small_station, small_copy):
+    original = (small_copy / "station.toml").read_text()
+    append(small_copy, ALWAYS + "products.klett_355.lidar_ratio_sr = 35")
+    (small_copy / ".signals" / "products" / DAYS[1]).unlink()
+    for _ in range(2):
+        with without_profiles(small_copy), pytest.warns(UserWarning, match="1 failed"):
+            assert lidararray.process(small_copy, workers=0).failures[0].startswith(DAYS[1])
+    archive = lidararray.open_archive(small_copy)
+    with pytest.warns(UserWarning, match="out of date"):
+        product = archive.product("klett_355").compute()
+    xr.testing.assert_equal(product.sel(time=DAYS[1]), small_station.contents["klett_355"].sel(time=DAYS[1]))
+    assert product["lidar_ratio"].sel(time=DAYS[0]).max() == 35
+    assert due(small_copy)["klett_355"] == [DAYS[1]]
+    made = archive.provenance("klett_355", DAYS[1])
+    assert (made["fingerprint"], made["settings"][0]["products"]["klett_355"].get("lidar_ratio_sr", 50)) == (None, 50)
+
+    (small_copy / "station.toml").write_text(original)
+    update(small_copy)
+    archives.assert_same(small_copy, small_station.contents)
