@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -35,12 +36,15 @@ from .quantities import (
 )
 from .scores import Layers, checked_layers, membership
 from .seasons import SEASONS, season_index
+from .tasks import Compute, on_dask
 
 # The default layers, in m above the station. Published: Mattis et al. 2016, Sect. 5.
 ELDA_LAYERS = {"PBL": (500.0, 1500.0), "FT": (1500.0, 3000.0), "LL": (3000.0, 7000.0)}
 # From this many days on, a day's profiles count as one observation in the confidence intervals. Tuned: by judgement.
 ENOUGH_DAYS = 10
 CELLS_A_BLOCK = 40_000
+# Blocks are joined where they are made, until there are no more results than this. Tuned: by judgement.
+MOST_TASKS = 64
 
 
 class Part(NamedTuple):
@@ -73,8 +77,9 @@ def compare(
     variables: Sequence[str] | None = None,
     tolerance_minutes: float | None = None,
     smooth: bool = True,
+    compute: Compute = on_dask,
 ) -> xr.DataTree:
-    """Score a product against a reference, a few days at a time, on the active Dask scheduler.
+    """Score a product against a reference, a few days at a time.
 
     The tree has a node for each variable, with the children `layers`, `heights` and `profiles`.
     """
@@ -119,9 +124,10 @@ def compare(
         )
         for block in _blocks(clusters, size)
     ]
-    while len(tasks) > 1:
+    while len(tasks) > MOST_TASKS:
         tasks = [dask.delayed(_joined, pure=False)(*tasks[first : first + 4]) for first in range(0, len(tasks), 4)]
-    parts = tasks[0].compute()
+    # Always in the same order, so that not even the last digits depend on the workers.
+    parts = reduce(_joined, compute(tasks))
     if not any(
         part.layers.totals[0].any() or (part.heights and part.heights.totals[0].any()) for part in parts.values()
     ):

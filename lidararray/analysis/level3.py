@@ -30,6 +30,7 @@ from .quantities import (
 )
 from .regrid import onto
 from .seasons import month_index
+from .tasks import Compute, on_dask
 from .verdicts import with_evidence
 
 # The edges of the layers, in m above sea level. Published: the layers of EARLINET's level-3 climatologies.
@@ -62,8 +63,9 @@ def aggregate(
     searched: Mapping[str, xr.Dataset] | None = None,
     variables: Sequence[str] | None = None,
     daylight: str = "all",
+    compute: Compute = on_dask,
 ) -> xr.DataTree:
-    """Monthly, seasonal, annual and multi-year statistics, read a month at a time on the active Dask scheduler.
+    """Monthly, seasonal, annual and multi-year statistics, read a month at a time.
 
     `clouds` and `layers` are an archive's groups of those names, and `searched` has the products in which the layers
     may have been sought. The root holds the multi-year normal and the trends; the children are `monthly`, `seasonal`,
@@ -99,8 +101,9 @@ def aggregate(
         when = "" if daylight == "all" else f" by {daylight}"
         raise InputError(f"The product has no slot with a result{when} in this span. `lidararray status` says why.")
     series = []
-    for source, results in zip(origins, dask.compute(*tasks), strict=True):
-        if not results:
+    computed = iter(list(compute([task for by_month in tasks for task in by_month.values()])))
+    for source, by_month in zip(origins, tasks, strict=True):
+        if not (results := {month: next(computed) for month in by_month}):
             continue
         for name in source.names:
             found = {month: of_month[name] for month, of_month in results.items()}

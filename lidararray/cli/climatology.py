@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from .common import End, Start, Variant
+from .common import End, OptionalWorkers, Scheduler, Start, Variant
 
 
 def command(
@@ -17,6 +17,8 @@ def command(
     variable: Annotated[list[str] | None, typer.Option(help="Take only this; repeat it for more.")] = None,
     daylight: Annotated[str, typer.Option(metavar="all|day|night", help="The slots to use.")] = "all",
     station: Annotated[str | None, typer.Option(help="Of EARLINET files from several, the station.")] = None,
+    workers: OptionalWorkers = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Monthly, seasonal, annual and multi-year statistics and trends, by EARLINET's level-3 rules."""
     from ..analysis.tables import climatology_table
@@ -32,6 +34,9 @@ def command(
         daylight=daylight,
         station=station,
         out=out,
+        workers=workers,
+        scheduler=scheduler,
+        progress=True,
     )
     typer.echo(climatology_table(tree))
     for name, statistics in tree.data_vars.items():

@@ -25,6 +25,9 @@ WorkerCount = Annotated[
     int | None,
     typer.Option("--workers", metavar="N", help="Local Dask workers; by default one a core. 0: no cluster."),
 ]
+OptionalWorkers = Annotated[
+    int | None, typer.Option("--workers", metavar="N", help="Local Dask workers; by default no cluster is started.")
+]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Use the Dask cluster at this address.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 BYTES_A_WORKER = 1 << 30

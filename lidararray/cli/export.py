@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from .common import Archive, End, Start, Variant
+from .common import Archive, End, OptionalWorkers, Scheduler, Start, Variant
 
 
 def command(
@@ -24,6 +24,8 @@ def command(
     screened: Annotated[
         bool, typer.Option("--screened", help="Leave the values that are not usable out of NetCDF and Zarr too.")
     ] = False,
+    workers: OptionalWorkers = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Write products as CF NetCDF, Zarr, EARLINET b- and e-files, or GEOMS files, and list them."""
     from ..export import export
@@ -40,6 +42,8 @@ def command(
         variant=variant,
         screened=screened,
         progress=typer.echo,
+        workers=workers,
+        scheduler=scheduler,
     )
     for reason in result.skipped:
         typer.echo(f"Left out: {reason}.", err=True)

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from .common import Archive, AsJson, End, Start, Variant, print_json
+from .common import Archive, AsJson, End, OptionalWorkers, Scheduler, Start, Variant, print_json
 
 
 def command(
@@ -31,6 +31,8 @@ def command(
     split: Annotated[bool, typer.Option("--split", help="Add rows for day, night and each season.")] = False,
     as_json: AsJson = False,
     out: Annotated[str | None, typer.Option(help="Store all scores as .nc or .zarr, with plots beside it.")] = None,
+    workers: OptionalWorkers = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Score a product against a reference, by layer and against EARLINET's bounds."""
     layers = dict(map(_layer, layer or ()))
@@ -51,6 +53,9 @@ def command(
         tolerance_minutes=tolerance_minutes,
         smooth=smooth,
         out=out,
+        workers=workers,
+        scheduler=scheduler,
+        progress=True,
     )
     if as_json:
         print_json(score_summary(scores))

@@ -1,12 +1,10 @@
 """Products as CF NetCDF or Zarr, with every stored variable and the verdicts on its values."""
 
 import json
-import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import netCDF4
 import numpy as np
@@ -20,7 +18,9 @@ from ..variables import VARIABLES
 from ..variables.flags import Status
 from ..variables.verdicts import JUDGED, Verdict, verdict_of
 from ..version import __version__
+from .containers import Array, Container, NetCdfContainer, ZarrContainer
 from .selection import VALUES_A_BLOCK, Selection, now
+from .slot_array import SlotArray, chunk_rows
 from .target import MARK
 
 TIME_ATTRS = {
@@ -34,17 +34,10 @@ PLACE = {
     "latitude": {"long_name": "latitude of the station", "standard_name": "latitude", "units": "degrees_north"},
     "longitude": {"long_name": "longitude of the station", "standard_name": "longitude", "units": "degrees_east"},
 }
+# An array of codes that has fewer empty chunks than this is written whole. Tuned: by judgement.
+SPARSE = 16
 COMPANIONS = ("_uncertainty", "_systematic_uncertainty", "_resolution", "_quality_flag")
 SCREENED = {"screened": "Values that are not usable are missing. The variables that end in _verdict say why."}
-
-
-class Array(NamedTuple):
-    name: str
-    sizes: dict[str, int]
-    dtype: Any
-    chunks: tuple[int, ...]
-    fill: float | None
-    attrs: dict[str, Any]
 
 
 def write_netcdf(path: Path, part: Selection, *, screened: bool) -> None:
@@ -53,7 +46,7 @@ def write_netcdf(path: Path, part: Selection, *, screened: bool) -> None:
         dataset = dataset.reset_index("source").rename_vars(source="source_name")
     with netCDF4.Dataset(path, "w") as file:
         file.setncatts(_attrs(part) | (SCREENED if screened else {}))
-        _copy(part, dataset, partial(_netcdf_array, file), screened=screened)
+        _copy(part, dataset, NetCdfContainer(file), screened=screened)
 
 
 def write_zarr(path: Path, parts: Sequence[Selection], *, grouped: bool, screened: bool) -> None:
@@ -63,70 +56,69 @@ def write_zarr(path: Path, parts: Sequence[Selection], *, grouped: bool, screene
     for part in parts:
         group = root.create_group(part.name) if grouped else root
         group.attrs.update(_attrs(part) | note)
-        _copy(part, part.dataset, partial(_zarr_array, group), screened=screened)
+        _copy(part, part.dataset, ZarrContainer(group, path), screened=screened)
     zarr.consolidate_metadata(path, zarr_format=2)
 
 
-def _netcdf_array(file: netCDF4.Dataset, array: Array) -> Any:
-    for dim in [dim for dim in array.sizes if dim not in file.dimensions]:
-        file.createDimension(dim, array.sizes[dim])
-    # Each chunk is written once, so a cache would only hold memory, for every variable.
-    packing: dict[str, Any] = {"zlib": True, "complevel": 1, "chunksizes": array.chunks, "chunk_cache": 1}
-    variable = file.createVariable(
-        array.name, array.dtype, tuple(array.sizes), fill_value=array.fill, **packing if "time" in array.sizes else {}
-    )
-    variable.setncatts(array.attrs)
-    variable.set_auto_maskandscale(False)
-    return variable
-
-
-def _zarr_array(group: zarr.Group, array: Array) -> Any:
-    attrs = {key: np.asarray(value).tolist() for key, value in array.attrs.items()}
-    return group.create_array(
-        array.name,
-        shape=tuple(array.sizes.values()),
-        dtype=array.dtype,
-        chunks=array.chunks,
-        fill_value=array.fill,
-        attributes=attrs | {"_ARRAY_DIMENSIONS": list(array.sizes)},
-        # Without a fill value, a chunk that is left out would be undefined.
-        config={"write_empty_chunks": array.fill is None},
-    )
-
-
-def _copy(part: Selection, dataset: xr.Dataset, create: Callable[[Array], Any], *, screened: bool) -> None:
-    """`dataset` is the part's, under the names that the format needs."""
+def _copy(part: Selection, dataset: xr.Dataset, container: Container, *, screened: bool) -> None:
+    """`dataset` is the part's, under the names that the format needs. The file has every slot of the part's span."""
     for name, attrs in PLACE.items():
-        create(Array(name, {}, "float64", (), None, attrs))[...] = dataset.attrs[name]
+        container.create(Array(name, {}, "float64", (), None, attrs))[...] = dataset.attrs[name]
     judged = [name for name in JUDGED if name in dataset and (verdict_of(name) in dataset or lacks_verdicts(dataset))]
     dataset = dataset.assign({verdict_of(name): _no_verdicts(dataset.variables[name], name) for name in judged})
-    verdicts = _write_verdicts(part, dataset, judged, create)
+    verdicts, axes = _write_verdicts(part, dataset, judged, container), part.time_axes()
     for key, stored in dataset.variables.items():
-        if key in verdicts:
+        name = str(key)
+        if name in axes:
+            _write_axis(container, dataset, name, _seconds(axes[name]))
+        elif "time" not in stored.dims:
+            _write_axis(container, dataset, name, stored.transpose(*_ordered(stored)).values)
+        elif name not in verdicts:
+            # Read back from the file, since an earlier release's verdicts are slow to make.
+            leader = verdicts.get(verdict_of(LEADERS[name])) if screened and name in LEADERS else None
+            _write_variable(part, dataset, name, container, leader)
+
+
+def _write_axis(container: Container, dataset: xr.Dataset, name: str, values: NDArray[Any]) -> None:
+    is_text = values.dtype.kind in "OTU"
+    sizes = dict(zip(_ordered(dataset.variables[name]), values.shape, strict=True))
+    chunks = tuple(min(size, VALUES_A_BLOCK // 16) if dim == "time" else size for dim, size in sizes.items())
+    dtype, attrs = str if is_text else values.dtype.name, _variable_attrs(dataset, name)
+    container.create(Array(name, sizes, dtype, chunks, None, attrs))[:] = values.astype(object) if is_text else values
+
+
+def _write_variable(
+    part: Selection, dataset: xr.Dataset, name: str, container: Container, verdicts: SlotArray | None
+) -> None:
+    """With `verdicts`, only the usable values."""
+    stored = dataset.variables[name]
+    target = _slot_array(part, dataset, name, container, _rows(part, stored, container))
+    is_float = target.target.dtype.kind == "f"
+    for block in target.blocks(_most_slots(stored)):
+        if is_float and (part.status[block] == Status.NO_MEASUREMENT).all():
             continue
-        name, dims = str(key), _ordered(stored)
-        sizes, attrs = {dim: stored.sizes[dim] for dim in dims}, _variable_attrs(dataset, name)
-        if "time" not in dims:
-            is_text = stored.dtype.kind in "OTU"
-            axis = create(Array(name, sizes, str if is_text else stored.dtype.name, stored.shape, None, attrs))
-            axis[:] = stored.values.astype(object) if is_text else stored.values
-            continue
-        dtype = np.dtype(float if stored.dtype.kind == "M" else stored.dtype.name)
-        fill = np.nan if dtype.kind == "f" and name not in ("time", "time_bounds") else None
-        rows = _rows(sizes)
-        target = create(Array(name, sizes, dtype, tuple((sizes | {"time": rows}).values()), fill, attrs))
-        for start in range(0, sizes["time"], rows):
-            span = slice(start, min(start + rows, sizes["time"]))
-            if fill is None or (part.status[span] != Status.NO_MEASUREMENT).any():
-                values = _encoded(stored.isel(time=span), part.status[span], blank=fill is not None)
-                values = values.transpose(stored.get_axis_num(dims))
-                if screened and LEADERS.get(name) in judged:
-                    # Read back from the file, since an earlier release's verdicts are slow to make.
-                    verdict = verdict_of(LEADERS[name])
-                    fit = verdicts[verdict][_at(span, _ordered(dataset.variables[verdict]))] == Verdict.USABLE
-                    values = np.where(fit, values, np.nan)
-                if fill is None or not np.isnan(values).all():
-                    target[_at(span, dims)] = values
+        values = _encoded(stored.isel(time=block), part.status[block], blank=is_float)
+        if verdicts is not None:
+            held = ~np.isnan(values).reshape(len(values), -1).all(axis=1)
+            fit = verdicts.read(block, held) == Verdict.USABLE
+            values[held] = np.where(fit[:, None] if fit.ndim < values.ndim else fit, values[held], np.nan)
+        target.write(block, values)
+    if not is_float:
+        container.complete(target)
+
+
+def _slot_array(part: Selection, dataset: xr.Dataset, name: str, container: Container, rows: int) -> SlotArray:
+    stored = dataset.variables[name]
+    sizes = _sizes(part, stored)
+    dtype = np.dtype(float if stored.dtype.kind == "M" else stored.dtype.name)
+    code = VARIABLES[name].fill if name in VARIABLES else 0
+    chunks, attrs = tuple((sizes | {"time": rows}).values()), _variable_attrs(dataset, name)
+    if dtype.kind == "f":
+        target = container.create(Array(name, sizes, dtype, chunks, np.nan, attrs))
+        return SlotArray(target, list(sizes), rows, part.places, np.nan)
+    empty_chunks = (sizes["time"] - np.count_nonzero(part.status != Status.NO_MEASUREMENT)) // rows
+    target = container.create(Array(name, sizes, dtype, chunks, None, attrs, code if empty_chunks >= SPARSE else None))
+    return SlotArray(target, list(sizes), rows, part.places, code)
 
 
 def _no_verdicts(quantity: xr.Variable, name: str) -> xr.Variable:
@@ -136,20 +128,16 @@ def _no_verdicts(quantity: xr.Variable, name: str) -> xr.Variable:
 
 
 def _write_verdicts(
-    part: Selection, dataset: xr.Dataset, judged: list[str], create: Callable[[Array], Any]
-) -> dict[str, Any]:
+    part: Selection, dataset: xr.Dataset, judged: list[str], container: Container
+) -> dict[str, SlotArray]:
     """Write all verdicts in one pass, since the rule makes those that are not stored together. Return their arrays."""
-    blanks = {verdict_of(name): dataset.variables[verdict_of(name)] for name in judged}
-    blanks = {name: blank.transpose(*_ordered(blank)) for name, blank in blanks.items()}
+    blanks = {verdict_of(name): _time_first(dataset.variables[verdict_of(name)]) for name in judged}
     if not blanks:
         return {}
-    rows, targets = min(_rows(blank.sizes) for blank in blanks.values()), {}
-    for name, blank in blanks.items():
-        sizes = {dim: blank.sizes[dim] for dim in _ordered(blank)}
-        chunks = tuple((sizes | {"time": rows}).values())
-        targets[name] = create(Array(name, sizes, blank.dtype, chunks, None, _variable_attrs(dataset, name)))
-    for start in range(0, len(part.status), rows):
-        span = slice(start, min(start + rows, len(part.status)))
+    widest = max(blanks, key=lambda name: blanks[name].size)
+    rows = _rows(part, blanks[widest], container)
+    targets = {name: _slot_array(part, dataset, name, container, rows) for name in blanks}
+    for span in targets[widest].blocks(_most_slots(blanks[widest])):
         piece = replace(part, dataset=part.dataset.isel(time=span), status=part.status[span])
         found = {name: blank.isel(time=span).copy() for name, blank in blanks.items()}
         for block in piece.blocks(~np.isin(piece.status, (Status.NO_MEASUREMENT, Status.INCOMPLETE)), judged):
@@ -157,7 +145,9 @@ def _write_verdicts(
             for name, codes in found.items():
                 codes[{"time": slots}] = block.variables[name]
         for name, codes in found.items():
-            targets[name][_at(span, _ordered(codes))] = codes.values
+            targets[name].write(span, codes.values)
+    for target in targets.values():
+        container.complete(target)
     return targets
 
 
@@ -165,20 +155,35 @@ def _ordered(variable: xr.Variable) -> list[str]:
     return [dim for dim in ORDER if dim in variable.dims]
 
 
-def _rows(sizes: Mapping[Any, int]) -> int:
-    """The slots in a chunk of about a megabyte. Each chunk is written once."""
-    width = math.prod(sizes.values()) // sizes["time"]
-    return min(max(1, VALUES_A_BLOCK // 8 // width), sizes["time"])
+def _time_first(variable: xr.Variable) -> xr.Variable:
+    return variable.transpose("time", *(dim for dim in _ordered(variable) if dim != "time"))
 
 
-def _at(span: slice, dims: list[str]) -> tuple[slice, ...]:
-    return tuple(span if dim == "time" else slice(None) for dim in dims)
+def _sizes(part: Selection, variable: xr.Variable) -> dict[str, int]:
+    """In the file."""
+    slots = int((part.span[1] - part.span[0]) // part.slot)
+    return {dim: slots if dim == "time" else variable.sizes[dim] for dim in _ordered(variable)}
+
+
+def _rows(part: Selection, variable: xr.Variable, container: Container) -> int:
+    """The slots in a chunk: about a megabyte, or less where measurements are sparse."""
+    measured = part.places[part.status != Status.NO_MEASUREMENT]
+    return chunk_rows(_sizes(part, variable), measured, VALUES_A_BLOCK // 8, container.chunk_cost)
+
+
+def _most_slots(variable: xr.Variable) -> int:
+    """That are read at once."""
+    return max(1, VALUES_A_BLOCK * variable.sizes["time"] // variable.size)
+
+
+def _seconds(times: NDArray[np.datetime64]) -> NDArray[np.float64]:
+    return np.asarray((times - np.datetime64(0, "s")) / np.timedelta64(1, "s"))
 
 
 def _encoded(variable: xr.Variable, status: NDArray[np.int8], *, blank: bool) -> NDArray[Any]:
-    values = variable.values
-    if values.dtype.kind == "M":
-        values = (values - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+    """With time first."""
+    values = _time_first(variable.compute()).values
+    values = _seconds(values) if values.dtype.kind == "M" else values.copy()
     if blank:
         # A day whose writing was interrupted can hold numbers of two runs.
         values[status == Status.INCOMPLETE] = np.nan
@@ -203,7 +208,7 @@ def _variable_attrs(dataset: xr.Dataset, name: str) -> dict[str, Any]:
 
 
 def _common_attrs(parts: Sequence[Selection]) -> dict[str, Any]:
-    first, credits = parts[0].dataset, parts[0].archive.station.base.credits
+    first, credits = parts[0].dataset, parts[0].station.base.credits
     attrs = {
         "Conventions": "CF-1.11",
         "title": f"Aerosol lidar profiles at {first.attrs['station']}: {', '.join(part.name for part in parts)}",
@@ -224,13 +229,13 @@ def _common_attrs(parts: Sequence[Selection]) -> dict[str, Any]:
 
 
 def _attrs(part: Selection) -> dict[str, Any]:
-    bounds = part.dataset["time_bounds"]
     stored = {
         key: value if type(value) in (str, int, float) else json.dumps(value)
         for key, value in part.dataset.attrs.items()
     }
     own = {
-        "time_coverage_start": f"{bounds[0, 0].values.astype('M8[s]')}Z",
-        "time_coverage_end": f"{bounds[-1, 1].values.astype('M8[s]')}Z",
+        "time_coverage_start": f"{part.span[0].astype('M8[s]')}Z",
+        "time_coverage_end": f"{part.span[1].astype('M8[s]')}Z",
     }
+    stored["warning"] = part.warning
     return {key: value for key, value in stored.items() if value != ""} | _common_attrs([part]) | own

@@ -176,7 +176,7 @@ def _attrs(part: Selection, credits: Credits, keys: Keys | None, span: np.ndarra
         "location": credits.location,
         "system": credits.system,
         "institution": credits.institution,
-        "comment": f"Product {part.name}. {settings}".strip(),
+        "comment": f"Product {part.name}. {settings}{part.warning}".strip(),
         "measurement_ID": f"{_digits(start)[:8]}{station}{_digits(start)[8:12]}",
         "measurement_start_datetime": f"{start}Z",
         "measurement_stop_datetime": f"{stop}Z",

@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ..analysis.verdicts import judged_once, with_evidence
+from ..pipeline.signals import lazy_signals
 from ..quality.layers import around
 from ..quality.screening import screen
 from ..station.surroundings import Credits, Person
@@ -32,6 +33,7 @@ NEEDED = (
     "institution_acronym",
     *(f"{person}.{field}" for person in ROLES.values() for field in ("name", "email", "address")),
 )
+CAVEATS = "Values that are not usable are missing, and so are the cells of a profile that lie in clouds."
 NOT_SKY = (
     *(Status.NO_MEASUREMENT, Status.INCOMPLETE, Status.EXCLUDED, Status.MERGED),
     *(Status.DARK_MEASUREMENT, Status.CALIBRATION_MEASUREMENT),
@@ -72,21 +74,22 @@ def objection(part: Selection) -> str | None:
     return None if fits else "has no backscatter profile"
 
 
+def borrowed_groups(part: Selection) -> list[str]:
+    stored = part.reader.store.groups
+    return [group for group, names in BORROWED.items() if group in stored and next(iter(names)) not in part.dataset]
+
+
 class GeomsWriter:
-    """Writes the files of one product."""
+    """Writes one file."""
 
-    def __init__(self, whole: Selection, lacking: set[str], left_out: LeftOut) -> None:
-        self._left_out = left_out
-        self._origin, self._lacking, self._archive = Origin(whole), lacking, whole.archive
-        self._signals: dict[str, xr.Dataset | None] = {}
-        self._borrowed = {
-            group: Selection.of(whole.archive, group, None, None).dataset
-            for group, names in BORROWED.items()
-            if group in whole.archive.groups and next(iter(names)) not in whole.dataset
-        }
+    def __init__(self, part: Selection, lacking: set[str], left_out: LeftOut) -> None:
+        self._part, self._left_out = part, left_out
+        self._origin, self._lacking, self._reader = Origin(part), lacking, part.reader
+        self._borrowed = {group: part.reader.open(group) for group in borrowed_groups(part)}
 
-    def write(self, folder: Path, part: Selection) -> Path | None:
-        """Write one file and return its path, or None if it would have no row."""
+    def write(self, folder: Path) -> Path | None:
+        """Return the file's path, or None if it would have no row."""
+        part = self._part
         wanted, good = ~np.isin(part.status, NOT_SKY), part.status == Status.GOOD
         # A slot without a result keeps its row, which says so. One with nothing usable would pass as analysed.
         names = ["backscatter", "extinction"]
@@ -143,14 +146,17 @@ class GeomsWriter:
         values = np.full((2, block.sizes["time"], block.sizes["altitude"]), np.nan)
         names = np.array([slot.elastic if slot else "" for slot in keys])
         for name in set(names.tolist()) - {""}:
-            if name not in self._signals:
-                exists = name in self._archive.station.at(block["time"].values[names == name][0]).signals
-                self._signals[name] = self._archive.signal(name) if exists and self._archive.setups else None
-            signal = self._signals[name]
+            times, contents = block["time"].values[names == name], self._reader.contents
+            if name not in contents.station.at(times[0]).signals or not contents.raw.setups:
+                continue
+            plan = self._reader.plan
+            days = sorted(plan.days.keys() & times.astype("M8[D]").astype(int).tolist())
+            signal = lazy_signals(plan, [name], days)[0] if days else None
             # The station file's grid may have changed since the product was made.
             if signal is not None and np.array_equal(signal["altitude"], block["altitude"]):
                 wanted = signal[["signal", "signal_uncertainty", "background_uncertainty"]]
-                slots = wanted.reindex(time=block["time"].values[names == name]).compute()
+                # Not on the cluster, one of whose tasks this may be.
+                slots = wanted.reindex(time=times).compute(scheduler="synchronous")
                 common = np.nan_to_num(slots["background_uncertainty"].values)
                 values[:, names == name] = slots["signal"].values, np.hypot(slots["signal_uncertainty"].values, common)
         return {"SIGNAL": values[0], f"SIGNAL{COMBINED}": values[1]}
@@ -293,7 +299,7 @@ def _attrs(part: Selection, credits: Credits, span: NDArray[np.datetime64]) -> d
         "DATA_STOP_DATE": stop,
         "DATA_FILE_VERSION": f"{credits.file_version:03}",
         "DATA_MODIFICATIONS": "",
-        "DATA_CAVEATS": "Values that are not usable are missing, and so are the cells of a profile that lie in clouds.",
+        "DATA_CAVEATS": f"{CAVEATS} {part.warning}".strip(),
         "DATA_RULES_OF_USE": credits.rules_of_use,
         "DATA_ACKNOWLEDGEMENT": credits.acknowledgement,
         "DATA_QUALITY": "",

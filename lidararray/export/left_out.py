@@ -30,6 +30,11 @@ class LeftOut:
             self._verdicts[key] += refusals(block.isel(time=~kept), names)
         return np.asarray(kept)
 
+    def add(self, other: "LeftOut") -> None:
+        self._slots.update(other._slots)
+        for key, verdicts in other._verdicts.items():
+            self._verdicts[key] += verdicts
+
     def messages(self) -> list[str]:
         return [
             f"{counted(count, 'slot')} of {product} with no usable {quantity}: "

@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import ValidationError
 
 from ..errors import LidarArrayError
+from ..pipeline.provenance import recorded_settings
 from ..station.products.klett import KlettKeys
 from ..station.products.layered import LayeredKeys
 from ..station.products.raman import RamanKeys
@@ -32,7 +33,7 @@ class Origin:
 
     def credits(self, time: np.datetime64) -> Credits:
         """With each default filled in."""
-        settings = self._part.archive.station.at(time)
+        settings = self._part.station.at(time)
         credits = settings.credits
 
         def filled(person: Person, default: Person) -> Person:
@@ -54,7 +55,7 @@ class Origin:
         recorded = self._day[1]
         if recorded and all(keys == recorded[0] for keys in recorded):
             return recorded[0]
-        present = self._part.archive.station.at(time).products.get(self._part.name)
+        present = self._part.station.at(time).products.get(self._part.name)
         return next((keys for keys in recorded if keys == present), None)
 
     def _recorded(self, day: str) -> Iterator[Keys]:
@@ -63,7 +64,9 @@ class Origin:
             if part.is_interval:
                 recorded = [json.loads(part.dataset.attrs["settings"])]
             else:
-                recorded = part.archive.provenance(part.name, day)["settings"]
+                ledger = part.reader.store.ledger
+                record = ledger.get(day, part.name)
+                recorded = recorded_settings(ledger, record) if "settings" in record else []
             for settings in recorded:
                 products = settings.get("products", {})
                 keys = products.get(part.name, {})

@@ -1,7 +1,9 @@
-"""Which files an export consists of."""
+"""Which products an export consists of."""
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+import warnings
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -9,14 +11,17 @@ import xarray as xr
 
 from ..archive.folder import Location
 from ..errors import ArchiveError, InputError, choices
-from ..pipeline.archive import Archive, open_archive
-from . import cf, earlinet, geoms
-from .left_out import LeftOut
+from ..pipeline.archive import Archive
+from ..pipeline.out_of_date import REMOVED
+from ..pipeline.product_reader import ProductReader
+from ..pipeline.selection import day_range
+from ..pipeline.workers import Workers
+from . import earlinet, geoms
+from .files import ENDINGS, Notes, write_files
 from .selection import SPLITS, Selection
-from .target import checked, is_store, replacing
+from .target import checked
 
 FORMATS = ("netcdf", "zarr", "earlinet", "geoms")
-ENDINGS = {"netcdf": (".nc", ".nc4", ".netcdf", ".cdf"), "zarr": (".zarr",)}
 
 
 @dataclass
@@ -40,10 +45,13 @@ def export(
     variant: str | None = None,
     screened: bool = False,
     progress: Callable[[Path], object] | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
 ) -> Exported:
     """Write products as files in a standard format, in bounded memory.
 
-    Only earlier exports are replaced, and a file appears whole or not at all.
+    Only earlier exports are replaced, and a file appears whole or not at all. Products that are out of date give a
+    warning, which the files repeat.
 
     Parameters
     ----------
@@ -56,7 +64,7 @@ def export(
         A folder, or a name that ends in .nc or .zarr. Several products become groups of that Zarr store, or NetCDF
         files NAME_PRODUCT.nc.
     product
-        The name of a group of the archive, or several names. By default, all the station's products.
+        The name of a group of the archive, or several names. By default, all products of the station file.
     start, end
         The span to export, as UTC dates or times. A date as `end` includes that day.
     split
@@ -68,6 +76,9 @@ def export(
         and GEOMS files never hold them.
     progress
         A function that is called with the path of each finished file.
+    workers, scheduler
+        As for `process`. Workers write whole files, so they must reach `out`. With neither, the files are written by
+        this process.
 
     Returns
     -------
@@ -87,36 +98,35 @@ def export(
     if split is not None and split not in SPLITS:
         raise InputError(f'An export cannot be split by "{split}". {choices(split, SPLITS, "Splits")}')
     path = _destination(out, format)
-    result, lacking, left_out = Exported(), set[str](), LeftOut()
+    # Not the active Client, whose workers may lack the disk of `out`.
+    count = 0 if workers is None and scheduler is None else workers
+    pool, result = Workers(count, scheduler, progress=progress is not None), Exported()
     if isinstance(archive, xr.Dataset):
         if any(choice is not None for choice in (product, start, end, split, variant)):
             raise InputError("A single profile is exported whole. Leave out product, start, end, split and variant.")
         parts = [Selection.of_interval(archive)]
         if cause := _objection(format, parts[0]):
             raise InputError(f"Nothing was exported: {parts[0].name} {cause}. Choose another product or format.")
-    elif isinstance(archive, Archive):
-        opened = open_archive(archive.url, variant or archive.variant)
-        parts = _select(opened, format, product, start, end, result.skipped)
     else:
-        parts = _select(open_archive(archive, variant), format, product, start, end, result.skipped)
-    if format in ENDINGS:
-        written = _cf_files(parts, format, path, split, screened)
-    elif format == "earlinet":
-        written = _earlinet_files(parts, path, split, lacking, left_out)
-    else:
-        written = _geoms_files(parts, path, split, lacking, left_out)
-    for finished in written:
-        result.paths.append(finished)
-        if progress:
-            progress(finished)
-    if not result.paths and left_out.messages():
-        raise InputError(f"Nothing was exported. Left out: {'. '.join(left_out.messages())}.")
+        if isinstance(archive, Archive):
+            archive, variant = archive.url, variant or archive.variant
+        parts = _select(ProductReader(archive, variant), format, product, start, end, result.skipped)
+        parts = _with_warnings(parts, format, *day_range(start, end))
+    notes = Notes()
+    with pool:
+        for finished in write_files(pool, parts, format, path, split, notes, screened=screened):
+            result.paths.append(finished)
+            if progress:
+                progress(finished)
+    left_out = notes.left_out.messages()
+    if not result.paths and left_out:
+        raise InputError(f"Nothing was exported. Left out: {'. '.join(left_out)}.")
     if not result.paths:
         raise InputError(
             f"No slot of {', '.join(part.name for part in parts)} has a result. `lidararray status` says why."
         )
-    result.missing = sorted(lacking)
-    result.skipped += left_out.messages()
+    result.missing = sorted(notes.lacking)
+    result.skipped += left_out
     return result
 
 
@@ -137,15 +147,22 @@ def _objection(format: str, part: Selection) -> str | None:
     return objections[format](part) if format in objections else None
 
 
-def _select(archive: Archive, format: str, product: Any, start: Any, end: Any, skipped: list[str]) -> list[Selection]:
+def _select(
+    reader: ProductReader, format: str, product: Any, start: Any, end: Any, skipped: list[str]
+) -> list[Selection]:
     """The products to export. One that cannot be exported is an error if it was named, and otherwise skipped."""
+    contents, store = reader.contents.require(), reader.store
     asked = [product] if isinstance(product, str) else list(dict.fromkeys(product or ()))
-    if not (asked or archive.products):
-        variant = f' in the variant "{archive.variant}"' if archive.variant else ""
-        raise ArchiveError(f"{archive.url} holds no products{variant}. Run `lidararray process` first.")
+    stored = [name for name in store.groups if store.attrs(name).get("kind") == "product"]
+    if not (asked or stored):
+        variant = f' in the variant "{contents.variant}"' if contents.variant else ""
+        raise ArchiveError(f"{contents.root.url} holds no products{variant}. Run `lidararray process` first.")
     parts = []
-    for name in asked or archive.products:
-        part = Selection.of(archive, name, start, end)
+    for name in asked or stored:
+        if not asked and reader.is_removed(name):
+            skipped.append(f"{name} {REMOVED}, and is exported only by name")
+            continue
+        part = Selection.of(reader, name, start, end)
         span = f" from {start or 'the start'} to {end or 'the end'}" if start or end else ""
         if cause := _objection(format, part) or (None if part.is_measured else f"has no measurement{span}"):
             skipped.append(f"{name} {cause}")
@@ -156,40 +173,11 @@ def _select(archive: Archive, format: str, product: Any, start: Any, end: Any, s
     return parts
 
 
-def _cf_files(parts: list[Selection], format: str, out: Path, split: str | None, screened: bool) -> Iterator[Path]:
-    """A NetCDF file holds one product, since the CF checker passes no file with several groups."""
-    # A Zarr store needs no ending, unless its name is that of a folder with other things in it.
-    is_named = out.suffix.lower() in ENDINGS[format] or (format == "zarr" and not split and is_store(out))
-    stem, ending = (out.stem, out.suffix) if is_named else (parts[0].dataset.attrs["station_id"], ENDINGS[format][0])
-    by_product = not is_named or (format == "netcdf" and len(parts) > 1)
-    files: dict[Path, list[Selection]] = {}
-    for piece in (piece for part in parts for piece in part.split(split)):
-        label = "" if piece.is_interval and is_named else piece.label
-        name = "_".join(filter(None, (stem, piece.name if by_product else "", label))) + ending
-        files.setdefault((out.parent if is_named else out) / name, []).append(piece)
-    for path, pieces in files.items():
-        with replacing(path, pieces[0].mark if by_product else None) as partial:
-            if format == "netcdf":
-                cf.write_netcdf(partial, pieces[0], screened=screened)
-            else:
-                cf.write_zarr(partial, pieces, grouped=not by_product and len(parts) > 1, screened=screened)
-        yield path
-
-
-def _earlinet_files(
-    parts: list[Selection], out: Path, split: str | None, lacking: set[str], left_out: LeftOut
-) -> Iterator[Path]:
-    """The files' names do not tell a Klett from a Raman product, so several products get a folder each."""
-    for part in parts:
-        for piece in part.split(split):
-            yield from earlinet.write_earlinet(
-                out / (part.name if len(parts) > 1 else "") / piece.label, piece, lacking, left_out
-            )
-
-
-def _geoms_files(
-    parts: list[Selection], out: Path, split: str | None, lacking: set[str], left_out: LeftOut
-) -> Iterator[Path]:
-    for part in parts:
-        writer = geoms.GeomsWriter(part, lacking, left_out)
-        yield from filter(None, (writer.write(out, piece) for piece in part.split(split or "day")))
+def _with_warnings(parts: list[Selection], format: str, first: float, last: float) -> list[Selection]:
+    """Warn of each group that goes into the files and is out of date."""
+    reader = parts[0].reader
+    groups = {part.name: [part.name, *(geoms.borrowed_groups(part) if format == "geoms" else ())] for part in parts}
+    found = {name: reader.warning(name, first, last) for name in dict.fromkeys(chain(*groups.values()))}
+    for warning in filter(None, found.values()):
+        warnings.warn(f"{reader.store.folder.url}: {warning}", stacklevel=3)
+    return [replace(part, warning=" ".join(filter(None, map(found.get, groups[part.name])))) for part in parts]

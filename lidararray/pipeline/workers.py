@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from ..errors import InputError
 from .cluster import ProbedCluster
-from .outcome import Display, has_killed_workers
+from .outcome import Display, cause, has_killed_workers
 from .probe import Needs
 
 Task = TypeVar("Task")
@@ -69,6 +69,34 @@ class Workers(ExitStack):
             except Exception as error:
                 result = error
             yield task, result
+
+    def in_order(self, function: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
+        """The results in the order of the tasks, for work that is of no use in part. A failure is raised."""
+
+        def part(numbered: tuple[int, Task]) -> Result:
+            return function(numbered[1])
+
+        finished: dict[int, Result] = {}
+        following = 0
+        for (number, _), result in self.map(part, enumerate(tasks)):
+            if isinstance(result, Exception):
+                if has_killed_workers(result):
+                    raise InputError(f"A part of the work failed: {cause(result)}") from result
+                raise result
+            finished[number] = result
+            while following in finished:
+                yield finished.pop(following)
+                following += 1
+
+    @property
+    def has_cluster(self) -> bool:
+        """After `probe`."""
+        return self._cluster is not None
+
+    @property
+    def dask_scheduler(self) -> Any:
+        """After `probe`: where Dask's own collections are computed. None leaves that to Dask."""
+        return "synchronous" if self._count == 0 else self._client
 
     def _connect(self) -> Any:
         if self._client is None:

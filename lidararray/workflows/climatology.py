@@ -13,9 +13,11 @@ from ..archive.folder import Location
 from ..archive.products import ProductStore
 from ..errors import InputError, choices
 from ..pipeline.archive import Archive
+from ..pipeline.workers import Workers
 from ..quality.screening import screen
 from ..retrieve import optical_depth
-from .profiles import Moment, between, chosen_days, is_archive, open_profiles, stored_group, stored_groups
+from .profiles import Moment, between, chosen_days, is_archive, open_profiles, product_reader, stored_in_archive
+from .reading import Reading
 from .results import result_path, write_result
 
 PROFILES_A_CHUNK = 500
@@ -32,10 +34,14 @@ def climatology(
     daylight: str = "all",
     station: str | None = None,
     out: Location | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = False,
 ) -> xr.DataTree:
     """Compute monthly, seasonal, annual and multi-year statistics by the rules of EARLINET's level 3.
 
-    Only usable values count. The work is done in bounded memory, on the active Dask scheduler.
+    Only usable values count. The work is done in bounded memory. Products that are out of date give a warning,
+    which the result keeps as its attribute `warning`.
 
     Parameters
     ----------
@@ -56,6 +62,9 @@ def climatology(
         For EARLINET files of several stations, the id or the name of one.
     out
         A name that ends in .nc or .zarr. The statistics are stored there, with plots beside them.
+    workers, scheduler, progress
+        As for `process`. With neither `workers` nor `scheduler`, the active Dask scheduler serves. The numbers are the
+        same in every case.
 
     Returns
     -------
@@ -76,33 +85,39 @@ def climatology(
         variant = variant or archive.variant
         archive = archive.url
     path = None if out is None else result_path(out, "climatology")
-    detected, searched = {}, {}
-    if isinstance(archive, xr.Dataset):
-        profiles = archive
-    elif is_archive(archive):
-        store = stored_groups(archive, variant)
-        if product is None:
-            raise InputError(f"Name the product. {choices('', store.groups, 'Groups')}")
-        profiles = stored_group(store, product)
-        detected = {
-            name: between(stored_group(store, name), start, end)
-            for name in ("clouds", "layers")
-            if name in store.groups
-        }
-        searched = _with_backscatter(store)
-    else:
-        number = re.search(r"\d{3,4}", product or "")
-        wavelength = float(number[0]) if number else None
-        profiles = open_profiles(archive, product, wavelength, station=station)
-        profiles = _with_optical_depth(at_wavelength(profiles, wavelength, "source"))
-    tree = aggregate(
-        chosen_days(profiles, start, end),
-        clouds=detected.get("clouds"),
-        layers=detected.get("layers"),
-        searched=searched,
-        variables=variables,
-        daylight=daylight,
-    )
+    with Workers(workers, scheduler, progress=progress) as pool:
+        reading, detected, searched = Reading(pool, start, end), {}, {}
+        if isinstance(archive, xr.Dataset):
+            profiles = reading.given(archive)
+        elif is_archive(archive):
+            reader = product_reader(archive, variant)
+            if product is None:
+                raise InputError(f"Name the product. {choices('', reader.store.groups, 'Groups')}")
+            profiles = reading.group(reader, product)
+            detected = {
+                name: between(reading.group(reader, name), start, end)
+                for name in ("clouds", "layers")
+                if name in reader.store.groups
+            }
+            # If the one that served is out of date, so are the layers.
+            searched = {name: reading.group(reader, name, warn=False) for name in _with_backscatter(reader.store)}
+        elif stored := stored_in_archive(archive, product):
+            profiles = reading.group(*stored)
+        else:
+            number = re.search(r"\d{3,4}", product or "")
+            wavelength = float(number[0]) if number else None
+            profiles = reading.of_files(open_profiles(archive, product, wavelength, station=station))
+            profiles = _with_optical_depth(at_wavelength(profiles, wavelength, "source"))
+        tree = aggregate(
+            chosen_days(profiles, start, end),
+            clouds=detected.get("clouds"),
+            layers=detected.get("layers"),
+            searched=searched,
+            variables=variables,
+            daylight=daylight,
+            compute=reading.compute,
+        )
+    tree.attrs |= reading.attrs
     tree.attrs["problems"] = list(profiles.attrs.get("problems", ()))
     if path is not None:
         from ..view.statistics import climatology_figures
@@ -111,10 +126,9 @@ def climatology(
     return tree
 
 
-def _with_backscatter(store: ProductStore) -> dict[str, xr.Dataset]:
+def _with_backscatter(store: ProductStore) -> list[str]:
     """The products in which aerosol layers may have been sought."""
-    names = [name for name in store.groups if "altitude" in store.variables(name).get("backscatter", ())]
-    return {name: stored_group(store, name) for name in names}
+    return [name for name in store.groups if "altitude" in store.variables(name).get("backscatter", ())]
 
 
 def _with_optical_depth(profiles: xr.Dataset) -> xr.Dataset:

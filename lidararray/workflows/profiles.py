@@ -1,6 +1,7 @@
 """Opens the profiles for a validation or a climatology, from an archive or from files."""
 
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +10,9 @@ import xarray as xr
 
 from ..analysis.quantities import USUAL
 from ..archive.folder import Folder, Location
-from ..archive.products import ProductStore, variants
+from ..archive.products import variants
 from ..errors import ArchiveError, InputError, ReadError, choices
+from ..pipeline.product_reader import ProductReader
 from ..pipeline.selection import day_range
 from ..readers.netcdf.auxiliary import is_netcdf, named_source, read_netcdf
 from ..readers.netcdf.file import NetCdf
@@ -32,8 +34,8 @@ def is_archive(path: Location) -> bool:
     return not os.path.isfile(path) and bool(variants(root) or root.read("station.toml") is not None)
 
 
-def stored_groups(archive: Location, variant: str | None) -> ProductStore:
-    """The product store of an archive. It is an error if there is none."""
+def product_reader(archive: Location, variant: str | None) -> ProductReader:
+    """For the product store of an archive. It is an error if there is none."""
     root = Folder.at(archive)
     if variant not in (known := [] if os.path.isfile(archive) else variants(root)):
         if variant is not None and known:
@@ -41,16 +43,15 @@ def stored_groups(archive: Location, variant: str | None) -> ProductStore:
                 f'{archive} has no variant "{variant}". {choices(variant, filter(None, known), "Variants")}'
             )
         raise ArchiveError(f"{archive} holds no products. Give an archive, after `lidararray process`.")
-    return ProductStore(root, variant)
+    return ProductReader(archive, variant)
 
 
-def stored_group(store: ProductStore, name: str) -> xr.Dataset:
-    """Open a group without Dask chunks, so that only the days with a result are read."""
-    if name not in store.groups:
-        raise ArchiveError(f'{store.folder.url} has no group "{name}". {choices(name, store.groups, "Groups")}')
-    dataset = store.stored(name).open(dask=False)
-    dataset.attrs = {"product": name} | store.attrs(name)
-    return dataset
+def stored_in_archive(path: Location, group: str | None) -> tuple[ProductReader, str] | None:
+    """If a path names an archive's product store, or a group in one: its reader and the group."""
+    named = re.fullmatch(r"(.*)/products(?:-([^/]+))?\.zarr(?:/([^/]+))?", Folder.at(path).url)
+    if named is None or not (named[3] or group) or Folder.at(named[1] or "/").read("station.toml") is None:
+        return None
+    return product_reader(named[1], named[2]), str(named[3] or group)
 
 
 def between(dataset: xr.Dataset, start: Moment, end: Moment) -> xr.Dataset:
@@ -79,7 +80,7 @@ def open_profiles(
     """Profiles in the stored names from Zarr or NetCDF, EARLINET or Picasso files, or a sun photometer's."""
     text = os.fspath(path)
     if not os.path.isfile(text) and ZARR_MARKS & set(Folder.at(text).names()):
-        return _from_zarr(text, group)
+        return _from_zarr(Folder.at(text).url, group)
     if "://" in text:
         raise InputError(f"{text} is no Zarr store. Other files must be on this machine: download them first.")
     files = [Path(file) for file in find_files(text)]
@@ -113,6 +114,7 @@ def _from_zarr(url: str, group: str | None) -> xr.Dataset:
         raise
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise ReadError(f"{url} cannot be opened as a Zarr Dataset: {error}") from error
+    dataset.encoding["source"] = url
     return dataset
 
 

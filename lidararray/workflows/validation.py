@@ -8,11 +8,14 @@ import xarray as xr
 
 from ..analysis.comparison import compare
 from ..analysis.scores import Layers
-from ..archive.folder import Folder, Location
+from ..archive.folder import Location
 from ..archive.products import variants
 from ..errors import InputError, choices
 from ..pipeline.archive import Archive
-from .profiles import Moment, chosen_days, is_archive, open_profiles, stored_group, stored_groups
+from ..pipeline.product_reader import ProductReader
+from ..pipeline.workers import Workers
+from .profiles import Moment, chosen_days, is_archive, open_profiles, product_reader, stored_in_archive
+from .reading import Reading
 from .results import result_path, write_result
 
 
@@ -30,11 +33,14 @@ def validate(
     tolerance_minutes: float | None = None,
     smooth: bool = True,
     out: Location | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = False,
 ) -> xr.DataTree:
     """Score a product against a reference, over any number of profiles.
 
-    Only usable values count, also of a reference that is a product. The work is done in bounded memory, on the active
-    Dask scheduler.
+    Only usable values count, also of a reference that is a product. The work is done in bounded memory. Products that
+    are out of date give a warning, which the result keeps as its attribute `warning`.
 
     Parameters
     ----------
@@ -63,6 +69,9 @@ def validate(
         Smooth the finer profile to the stated resolution of the other.
     out
         A name that ends in .nc or .zarr. The scores are stored there, with plots beside them.
+    workers, scheduler, progress
+        As for `process`. With neither `workers` nor `scheduler`, the active Dask scheduler serves. The numbers are the
+        same in every case.
 
     Returns
     -------
@@ -84,18 +93,27 @@ def validate(
     path = None if out is None else result_path(out, "validation")
     if reference is None or (product is None and not isinstance(archive, xr.Dataset)):
         raise InputError('Name the product and the reference, as in validate("demo", "raman_355", "demo/truth.zarr").')
-    ours = archive if isinstance(archive, xr.Dataset) else stored_group(stored_groups(archive, variant), str(product))
-    theirs = reference
-    if not isinstance(theirs, xr.Dataset):
-        theirs = _reference(archive, variant, theirs, reference_product or product, ours.attrs.get("wavelength"))
-    scores = compare(
-        chosen_days(ours, start, end),
-        theirs,
-        layers=layers,
-        variables=variables,
-        tolerance_minutes=tolerance_minutes,
-        smooth=smooth,
-    )
+    with Workers(workers, scheduler, progress=progress) as pool:
+        reading = Reading(pool, start, end)
+        if isinstance(archive, xr.Dataset):
+            reader, ours = None, reading.given(archive)
+        else:
+            reader = product_reader(archive, variant)
+            ours = reading.group(reader, str(product))
+        if isinstance(reference, xr.Dataset):
+            theirs = reading.given(reference)
+        else:
+            theirs = _reference(reading, reader, reference, reference_product or product, ours.attrs.get("wavelength"))
+        scores = compare(
+            chosen_days(ours, start, end),
+            theirs,
+            layers=layers,
+            variables=variables,
+            tolerance_minutes=tolerance_minutes,
+            smooth=smooth,
+            compute=reading.compute,
+        )
+    scores.attrs |= reading.attrs
     scores.attrs["reference"] = "the reference" if isinstance(reference, xr.Dataset) else os.fspath(reference)
     scores.attrs["problems"] = list(theirs.attrs.get("problems", ()))
     if path is not None:
@@ -106,24 +124,23 @@ def validate(
 
 
 def _reference(
-    archive: Location | xr.Dataset,
-    variant: str | None,
-    reference: Location,
-    group: str | None,
-    wavelength: float | None,
+    reading: Reading, own: ProductReader | None, reference: Location, group: str | None, wavelength: float | None
 ) -> xr.Dataset:
     name = os.path.expanduser(reference)
-    if not ("://" in name or os.path.exists(name) or glob.has_magic(name) or isinstance(archive, xr.Dataset)):
-        store, named = stored_groups(archive, variant), [one for one in variants(Folder.at(archive)) if one]
-        if name in store.groups:
-            return stored_group(store, name)
+    if own and not ("://" in name or os.path.exists(name) or glob.has_magic(name)):
+        root = own.contents.root
+        named = [one for one in variants(root) if one]
+        if name in own.store.groups:
+            return reading.group(own, name)
         if name in named:
-            return stored_group(stored_groups(archive, name), str(group))
+            return reading.group(product_reader(root.url, name), str(group))
         # Such as "truth.zarr" or "products.zarr", in the archive.
-        if name.replace(os.sep, "/").partition("/")[0] not in Folder.at(archive).names():
-            hint = choices(name, [*store.groups, *named], "Products and variants")
+        if name.replace(os.sep, "/").partition("/")[0] not in root.names():
+            hint = choices(name, [*own.store.groups, *named], "Products and variants")
             raise InputError(f'The reference "{name}" is no file, folder, product or variant. {hint}')
-        name = (Folder.at(archive) / name).url
+        name = (root / name).url
     if is_archive(name):
-        return stored_group(stored_groups(name, None), str(group))
-    return open_profiles(name, group, wavelength)
+        return reading.group(product_reader(name, None), str(group))
+    if stored := stored_in_archive(name, group):
+        return reading.group(*stored)
+    return reading.of_files(open_profiles(name, group, wavelength))
