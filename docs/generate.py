@@ -14,7 +14,6 @@ from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
 import lidararray
-from lidararray.archive.network import Network
 from lidararray.cli import app
 from lidararray.pipeline.archive import Archive
 from lidararray.pipeline.outcome import Outcome
@@ -23,6 +22,7 @@ from lidararray.station.settings import Settings
 from lidararray.station.spelling import alternatives, members_of, models
 from lidararray.variables import TOPICS, VARIABLES, verdicts
 from lidararray.variables.flags import MEANINGS, SOURCES
+from lidararray.workflows.network import Network
 
 NOTICE = "<!-- Written by docs/generate.py. Edit the code, then run it. -->"
 BOUNDS = {"ge": "≥", "gt": ">", "le": "≤", "lt": "<"}

@@ -10,7 +10,6 @@ from .version import __version__ as __version__
 if TYPE_CHECKING:
     from . import calibrate, detect, plot, preprocess, retrieve
     from .analysis import score
-    from .archive.network import join_catalogs, open_network
     from .atmosphere import molecular
     from .errors import LidarArrayError
     from .export import export as export_products
@@ -23,6 +22,7 @@ if TYPE_CHECKING:
     from .variables.flags import Cloud, Quality, Status
     from .workflows.check import check
     from .workflows.climatology import climatology
+    from .workflows.network import join_catalogs, open_network
     from .workflows.overlap import derive_overlap
     from .workflows.report import report
     from .workflows.run import run
@@ -72,10 +72,10 @@ _MODULES = {
     "export_products": "export:export",
     "ingest": "ingest",
     "init": "propose.init",
-    "join_catalogs": "archive.network",
+    "join_catalogs": "workflows.network",
     "molecular": "atmosphere",
     "open_archive": "pipeline.archive",
-    "open_network": "archive.network",
+    "open_network": "workflows.network",
     "process": "pipeline.process",
     "read": "readers",
     "report": "workflows.report",

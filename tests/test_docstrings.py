@@ -9,8 +9,8 @@ from enum import Enum
 import pytest
 
 import lidararray
-from lidararray.archive.network import Network
 from lidararray.pipeline.archive import Archive
+from lidararray.workflows.network import Network
 
 HEADING = re.compile(r"^(\w[\w ]*)\n-{3,}\n", re.MULTILINE)
 # Functions return these; users do not construct them.

@@ -61,7 +61,8 @@ def process(
     scheduler: Scheduler = None,
 ) -> None:
     """Make the days and products that are due."""
-    options = cluster(workers, scheduler) | {"accept_missing": accept_missing}
+    options = cluster(workers, scheduler)
+    options["accept_missing"] = accept_missing
     conclude(
         lidararray.process(archive, start=start, end=end, products=product, variant=variant, force=force, **options)
     )

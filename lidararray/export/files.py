@@ -80,8 +80,11 @@ def _cf_writers(parts: list[Selection], format: str, out: Path, split: str | Non
         label = "" if piece.is_interval and is_named else piece.label
         name = "_".join(filter(None, (stem, piece.name if by_product else "", label))) + ending
         files.setdefault((out.parent if is_named else out) / name, []).append(piece)
-    options = {"by_product": by_product, "grouped": not by_product and len(parts) > 1, "screened": screened}
-    return [partial(_cf_file, format, path, pieces, **options) for path, pieces in files.items()]
+    grouped = not by_product and len(parts) > 1
+    return [
+        partial(_cf_file, format, path, pieces, by_product=by_product, grouped=grouped, screened=screened)
+        for path, pieces in files.items()
+    ]
 
 
 def _cf_file(

@@ -109,7 +109,8 @@ def export(
             raise InputError(f"Nothing was exported: {parts[0].name} {cause}. Choose another product or format.")
     else:
         if isinstance(archive, Archive):
-            archive, variant = archive.url, variant or archive.variant
+            variant = variant or archive.variant
+            archive = archive.url
         parts = _select(ProductReader(archive, variant), format, product, start, end, result.skipped)
         parts = _with_warnings(parts, format, *day_range(start, end))
     notes = Notes()

@@ -20,9 +20,8 @@ def chunk_rows(sizes: Mapping[str, int], measured: Places, most_values: int, chu
     lengths = [min(max(1, most_values // width), sizes["time"])]
     while lengths[-1] // 2 * width >= LEAST_VALUES:
         lengths.append(lengths[-1] // 2)
-    return min(
-        lengths, key=lambda rows: (1 + np.count_nonzero(np.diff(measured // rows))) * (chunk_cost + rows * width)
-    )
+    costs = [(1 + np.count_nonzero(np.diff(measured // rows))) * (chunk_cost + rows * width) for rows in lengths]
+    return lengths[int(np.argmin(costs))]
 
 
 class SlotArray:
@@ -59,9 +58,8 @@ class SlotArray:
 
     def fill_gaps(self, repeat: Callable[["SlotArray", int, list[int]], None] | None) -> None:
         """For a format that has no value for a missing chunk. `repeat` copies one chunk to the places of others."""
-        gaps = [
-            number for number in range(-(-self.target.shape[self.axis] // self.rows)) if number not in self._written
-        ]
+        count = -(-self.target.shape[self.axis] // self.rows)
+        gaps = [number for number in range(count) if number not in self._written]
         for number in gaps[:1] if repeat else gaps:
             self.target[self._at(number)] = np.moveaxis(self._blank_chunk(number), 0, self.axis)
         if repeat and gaps:

@@ -29,9 +29,7 @@ def out_of_date(plan: Plan, name: str, first: float = -inf, last: float = inf) -
     due = _due_days(plan, name, first, last) if plan.days else _under_other_settings(plan, name, stored)
     old, faults = due & stored, []
     if old:
-        fault = (
-            f"is out of date on {_days(old)}, since settings, inputs or methods have changed or a run did not finish"
-        )
+        fault = f"is out of date on {_days(old)}, after a change of settings, inputs or methods, or a failed run"
         faults.append(fault + (f", and mixed with {counted(len(stored - old), 'newer day')}" if stored - old else ""))
     if due - stored:
         faults.append(f"lacks {_days(due - stored)} of raw data, and is out of date")

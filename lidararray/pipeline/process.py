@@ -7,10 +7,11 @@ from dataclasses import replace
 from typing import Any
 
 from ..archive.catalog import CATALOG
-from ..archive.folder import Location
+from ..archive.folder import Folder, Location
 from ..archive.lock import Claim, unfinished, was_interrupted, writing
 from ..archive.migration import migrate
 from ..archive.raw import day_name
+from ..archive.settled import inputs_state, note_settled
 from ..errors import ArchiveError, InputError, StationError
 from ..station.files import MEMORY_KEY
 from ..station.spelling import variant_file
@@ -113,6 +114,7 @@ def process_on(
     accept_missing: bool = False,
 ) -> Outcome:
     names, (first, last) = [products] if isinstance(products, str) else products, day_range(start, end)
+    state = inputs_state(Folder.at(archive))
     plan = Plan(ArchiveContents(archive, variant).require().with_raw())
     contents = plan.contents
     outdated = contents.check_formats()
@@ -151,6 +153,8 @@ def process_on(
             with unfinished(plan.contents.products.folder, plan.contents.products.folder.sweep):
                 run.passes(plan, select(plan, names, first, last), claim)
                 plan.contents.write_catalog()
+    if not run.failed and days == plan.days.keys():
+        note_settled(contents.root, variant, state, ranges.keys() & plan.layouts.keys())
     if plan.contents.files.learned:
         with suppress(ArchiveError):  # only a cache, and the archive may be read-only
             contents.root.write(MEMORY_KEY, plan.contents.files.memory())

@@ -1,19 +1,19 @@
 """Many stations' archives as one catalog, and one Dataset."""
 
 import os
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 
+from ..archive.catalog import HERE, CatalogEntry, as_yaml, read_entries
+from ..archive.folder import Folder, LocalFolder, Location
+from ..archive.products import ProductStore
+from ..archive.settled import is_settled
 from ..errors import ArchiveError, InputError, choices
-from ..quality.rule import with_verdicts
-from ..variables import VARIABLES, describe
-from .catalog import HERE, CatalogEntry, as_yaml, read_entries
-from .folder import Folder, LocalFolder, Location
-from .products import ProductStore
+from .joined_stations import join_stations
 
 # Files round the wavelength: 355 finds 354.7, and 1064 finds 1064.2.
 WAVELENGTH_TOLERANCE_NM = 1.0
@@ -159,7 +159,7 @@ class Network(Mapping[str, dict[str, Any]]):
 
         No value is changed. Where the stations' altitudes differ, each cell goes to the nearest altitudes of a common
         axis with the finest step, and `cell_altitude` gives its own centre. The time axis has the times of all
-        stations.
+        stations. A warning names each station whose product is out of date.
 
         Parameters
         ----------
@@ -192,50 +192,30 @@ class Network(Mapping[str, dict[str, Any]]):
         if not chosen:
             known = dict.fromkeys(fields["product"] for fields in self.values() if "product" in fields)
             raise InputError(f'No station has a product "{product}". {choices(product or "", known, "Products")}')
-        datasets = [ProductStore(_split(entry.url)[0], variant).open(entry.group) for entry in chosen.values()]
-        # A station of an earlier release gets its verdicts here, on its own cells.
-        datasets = [with_verdicts(dataset) for dataset in datasets]
-        fills = {name: entry.fill_value for name, entry in VARIABLES.items() if entry.dtype != "str"}
-        joined = xr.concat(
-            _with_all_variables(_on_common_altitudes(datasets, fills)),
-            "station",
-            data_vars="all",
-            coords="minimal",
-            join="outer",
-            fill_value=fills,
-            combine_attrs="drop_conflicts",
-        )
+        groups, outdated = [], []
+        for station, entry in chosen.items():
+            root = _split(entry.url)[0]
+            store = ProductStore(root, variant)
+            groups.append(store.stored(entry.group))
+            if warning := _warning(root, store, variant, entry.group):
+                outdated.append(f"{station}/{warning}")
+        joined = join_stations(groups)
+        if outdated:
+            joined.attrs["warning"] = " ".join(outdated)
+            warnings.warn("\n".join(outdated), stacklevel=2)
         positions = {key: ("station", [entry.metadata[key] for entry in chosen.values()]) for key in POSITION}
-        return describe(joined).assign_coords({"station": list(chosen), **positions})
+        return joined.assign_coords({"station": list(chosen), **positions})
 
 
-def _with_all_variables(datasets: list[xr.Dataset]) -> list[xr.Dataset]:
-    """A variable that a station lacks is empty there, and stays lazy."""
-    known = {str(name): variable for dataset in datasets for name, variable in dataset.data_vars.items()}
-    filled = []
-    for dataset in datasets:
-        sizes = {dim: size for variable in known.values() for dim, size in variable.sizes.items()} | dict(dataset.sizes)
-        missing = {
-            name: (like.dims, da.full([sizes[dim] for dim in like.dims], VARIABLES[name].fill_value, dtype=like.dtype))
-            for name, like in known.items()
-            if name not in dataset
-        }
-        filled.append(dataset.assign(missing))
-    return filled
+def _warning(root: Folder, store: ProductStore, variant: str | None, group: str) -> str:
+    """Why a station's group is out of date. Planning a run, which tells, costs a second for ten years of data."""
+    if is_settled(root, variant, group):
+        return ""
+    if store.version == 1:
+        return f"{group} is out of date: the first release made it. Run `lidararray process`."
+    from ..pipeline.product_reader import ProductReader
 
-
-def _on_common_altitudes(datasets: list[xr.Dataset], fills: Mapping[str, Any]) -> list[xr.Dataset]:
-    axes = [dataset["altitude"].values for dataset in datasets if "altitude" in dataset.dims]
-    if len(axes) < len(datasets):
-        return datasets
-    steps = [axis[1] - axis[0] for axis in axes]
-    common = np.arange(min(axis[0] for axis in axes), max(axis[-1] for axis in axes) + min(steps) / 2, min(steps))
-    return [
-        dataset.assign(cell_altitude=("altitude", axis)).reindex(
-            altitude=common, method="nearest", tolerance=step * 0.5001, fill_value=fills
-        )
-        for dataset, axis, step in zip(datasets, axes, steps, strict=True)
-    ]
+    return ProductReader(root.url, variant).warning(group)
 
 
 def _split(location: Location) -> tuple[Folder, str]:
