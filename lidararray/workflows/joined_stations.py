@@ -83,7 +83,7 @@ class JoinedArray:
         """Dask may fuse the user's own indexing into the key."""
         numbers, seconds = np.arange(len(self.stations))[key[0]], self.seconds[key[1]]
         block = np.full((numbers.size, seconds.size, *self.shape[2:]), VARIABLES[self.name].fill_value, self.dtype)
-        for number, out in zip(np.ravel(numbers), block, strict=True):
+        for number, out in zip(np.ravel(numbers).tolist(), block, strict=True):
             self.stations[number].fill(out, self.name, self.dims, np.ravel(seconds))
         kept = (slice(None) if taken.ndim else 0 for taken in (numbers, seconds))
         return np.asarray(block[*kept, *key[2:]])
