@@ -5,7 +5,7 @@ from math import inf
 
 from ..archive.folder import digest
 from ..archive.raw import DAY_S, day_name, day_number
-from ..station.spelling import FILE_NAME
+from ..station.spelling import FILE_NAME, variant_file
 from .outcome import counted
 from .plan import Plan
 from .selection import find_due, select
@@ -35,8 +35,12 @@ def out_of_date(plan: Plan, name: str, first: float = -inf, last: float = inf) -
         faults.append(f"lacks {_days(due - stored)} of raw data, and is out of date")
     if not faults:
         return ""
-    variant = f" --variant {plan.contents.variant}" if plan.contents.variant else ""
-    return f"{name} {'. It '.join(faults)}. Run `lidararray process{variant}`."
+    variant, cure = plan.contents.variant, "Run `lidararray process`."
+    if variant is not None:
+        cure = f"Run `lidararray process --variant {variant}`."
+        if old and plan.contents.variant_text is None:
+            cure = f"Put the keys in which it is meant to differ into {variant_file(variant)}, if any. {cure}"
+    return f"{name} {'. It '.join(faults)}. {cure}"
 
 
 def _due_days(plan: Plan, name: str, first: float, last: float) -> set[int]:

@@ -95,7 +95,9 @@ def _chooses_alike(plan: Plan, record: Record, settings: Sequence[Settings]) -> 
     now = [
         choice(one.model_dump(mode="json", include={*CHOICE_OF_PROFILES}, exclude_defaults=True)) for one in settings
     ]
-    return all(choice(tables) in now for tables in recorded_settings(plan.contents.products.ledger, record))
+    # After an interrupted run, a record has only its inputs.
+    recorded = recorded_settings(plan.contents.products.ledger, record) if "settings" in record else []
+    return all(choice(tables) in now for tables in recorded)
 
 
 def _lost_photometer(plan: Plan, day: int, name: str, record: Record) -> Iterator[Loss]:

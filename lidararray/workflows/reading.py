@@ -51,7 +51,7 @@ class Reading:
     def given(self, dataset: xr.Dataset) -> xr.Dataset:
         self._has_graphs |= dask.is_dask_collection(dataset)
         if warning := getattr(dataset, "attrs", {}).get("warning"):
-            self._warn(str(warning), dataset.attrs.get("product", "A Dataset"))
+            self._warn(str(warning), dataset.encoding.get("source", "A Dataset"))
         return dataset
 
     @property

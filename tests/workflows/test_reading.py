@@ -224,6 +224,15 @@ def test_other_ways_to_be_out_of_date(small_copy, tmp_path, change, message):
         READERS["climatology"](small_copy, None)
 
 
+def test_a_variant_is_held_against_its_own_keys(small_copy):
+    (small_copy / "station-low.toml").write_text("products.klett_355.lidar_ratio_sr = 30")
+    update(small_copy, variant="low", products="klett_355")
+    assert "warning" not in lidararray.validate(small_copy, "klett_355", "low").attrs
+    (small_copy / "station-low.toml").unlink()
+    with pytest.warns(UserWarning, match=r"into station-low.toml, if any. Run `lidararray process --variant low`"):
+        lidararray.validate(small_copy, "klett_355", "low")
+
+
 def test_a_removed_product_is_exported_only_by_name(small_copy, tmp_path):
     without_raman(small_copy)
     result = lidararray.export_products(small_copy, "netcdf", tmp_path / "all")

@@ -7,13 +7,14 @@ import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
-import zarr
 from typer.testing import CliRunner
 
 import lidararray
 from lidararray import plot
+from lidararray.archive.days import write_day
 from lidararray.archive.folder import Folder
 from lidararray.archive.products import ProductStore
+from lidararray.archive.raw import day_number
 from lidararray.cli import app
 from lidararray.errors import InputError
 from lidararray.readers.profiles.dataset import read_profiles
@@ -31,7 +32,7 @@ LOW = 3000
 def refused(small_station, tmp_path_factory):
     """All of the first night is refused, and the second below 3 km. Refused values are absurd, and show no layer."""
     archive = shutil.copytree(small_station.archive, tmp_path_factory.mktemp("refused") / "archive")
-    root = zarr.open_group(archive / "products.zarr", mode="r+", use_consolidated=False)
+    changed = {name: small_station.contents[name].copy(deep=True) for name in ("klett_355", "raman_355", "layers")}
     for name in ("klett_355", "raman_355"):
         stored = small_station.contents[name]
         first, second = (
@@ -40,10 +41,15 @@ def refused(small_station, tmp_path_factory):
         for quantity in ("backscatter", "extinction", "lidar_ratio", "optical_depth", "lidar_constant"):
             low = second & (stored.altitude < LOW) if stored[quantity].ndim == 2 else second
             verdict = stored[f"{quantity}_verdict"].where(~low, Verdict.OVERLAP_STILL_RISING)
-            root[f"{name}/{quantity}_verdict"][:] = verdict.where(~first, Verdict.DISTORTED_SIGNAL).values
-            root[f"{name}/{quantity}"][:] = stored[quantity].where(~(first | low), 9.0).values
+            changed[name][f"{quantity}_verdict"][:] = verdict.where(~first, Verdict.DISTORTED_SIGNAL).values
+            changed[name][quantity][:] = stored[quantity].where(~(first | low), 9.0).values
     for name in ("layer_base", "layer_top", "boundary_layer_top"):
-        root[f"layers/{name}"][:96] = np.nan
+        changed["layers"][name][:96] = np.nan
+    for name, dataset in changed.items():
+        group = ProductStore(Folder.at(archive)).stored(name)
+        for date in (FIRST, SECOND):
+            values = {key: (dims, dataset[key].sel(time=date).values) for key, dims in group.variables.items()}
+            write_day(group.folder, group.layout, day_number(date), values)
     return archive
 
 

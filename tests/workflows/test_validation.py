@@ -27,10 +27,11 @@ def archive(tmp_path_factory):
     lidar = Lidar.of("532", bins=3000, profile_seconds=300)
     simulation = Simulation(lidar, [boundary_layer(), dust()], sessions, grid=Grid(step_m=120, top_m=12000))
 
-    folder = simulation.write(tmp_path_factory.mktemp("hillside"), products={"klett_532": {"lidar_ratio_sr": 30}})
+    twin = {"twin": {"method": "iterative", "elastic": "532"}}
+    folder = simulation.write(tmp_path_factory.mktemp("hillside"), products=twin)
+    (folder / "station-low.toml").write_text("products.klett_532.lidar_ratio_sr = 30")
     lidararray.ingest(folder, folder / "raw", workers=0)
-    lidararray.process(folder, variant="low", workers=0)
-    simulation.write_station(folder, products={"twin": {"method": "iterative", "elastic": "532"}})
+    lidararray.process(folder, variant="low", products="klett_532", workers=0)
     assert not lidararray.process(folder, workers=0).failures
     return folder
 
