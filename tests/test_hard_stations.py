@@ -58,6 +58,11 @@ def test_warsaw_s_channel_of_zeros_has_no_signal(data, tmp_path):
     assert "CHECK: 1064pol shows no laser return" in comments(station_text(tmp_path))
 
 
+def test_cells_without_a_photon_still_state_their_noise(data, tmp_path):
+    product = measured(run(tmp_path, sorted(data.glob("real/picasso_hard_cases/*_UWA_*"))).product("layered_355"))
+    assert product.backscatter_uncertainty.count() == product.backscatter.count() > 250
+
+
 def test_real_daytime_raman_channels_are_live_and_dead_behind_a_cover(data):
     folder = data / "real/licel_saopaulo_20170928_day_dark_aeronet"
     for name, dead in (("signals", False), ("dark_current", True)):

@@ -27,8 +27,8 @@ BOUND_AMPLIFICATION = 3
 CALIBRATION_STEP = 1e-3
 # The response to a source of error is found with this share of it, and scaled up. Tuned: by judgement.
 RESPONSE_STEP = 0.05
-# A cell with a signal of exactly zero takes its noise from this many cells around it. Tuned: by judgement.
-NOISE_CELLS = 3
+# A cell with a signal of exactly zero takes its gain from this many cells around it. Tuned: by judgement.
+GAIN_CELLS = 31
 # A window under a cloud holds aerosol if its backscatter ratio exceeds 1 by this much plus this many standard errors.
 # Tuned: by judgement.
 AEROSOL_EXCESS, AEROSOL_SIGMAS = 0.05, 3
@@ -204,8 +204,8 @@ def noise(problem: Problem, solution: Solution, calibration: Floats) -> tuple[So
                 for side in (sides.below, sides.above)
             )
             shared |= {"below": Change(below=below), "above": Change(above=above)}
-        direct = np.abs(ratio.sigma * (problem.molecular + solution.backscatter) / ratio.value)
-        direct = np.where(ratio.value == 0, column.running_mean(direct, NOISE_CELLS), direct)
+        gain = (problem.molecular + solution.backscatter) / ratio.value
+        direct = np.abs(ratio.sigma * np.where(ratio.value == 0, column.running_mean(gain, GAIN_CELLS), gain))
 
         # A cell's noise also changes the transmission to all cells beyond it, which grows upwards and fades downwards.
         total = problem.molecular + solution.backscatter
