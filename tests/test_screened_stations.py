@@ -1,6 +1,7 @@
 """What is called usable at real stations, with the station file that `init` proposes."""
 
 import functools
+import re
 
 import numpy as np
 import pytest
@@ -68,6 +69,10 @@ def test_nothing_is_usable_where_manaus_s_overlap_is_still_rising(ran):
         assert product.backscatter.sel(time=NIGHT, altitude=slice(5000, 8000)).notnull().all()
 
 
+def test_no_negative_lidar_ratio_is_left_above_manaus_s_overlap(ran):
+    assert screened(ran(SMOKY), "raman_355").lidar_ratio.mean("time").min() > 0
+
+
 def test_check_names_both_faults_of_manaus(ran):
     overlap, baseline = lidararray.check(ran(SMOKY))[:2]
     assert (overlap.kind, baseline.kind, baseline.subject) == ("overlap", "analog_baseline", "Signal 387")
@@ -107,7 +112,10 @@ def test_the_estimated_overlap_of_sao_paulo_covers_a_later_one(data, tmp_path):
     lidararray.run(tmp_path, raw, report=False, workers=0)
     archive = lidararray.open_archive(tmp_path)
     own = screened(archive, "klett_532").dropna("time", subset=["column_lidar_ratio"])
-    later = archive.preview("2017-09-28", "klett_532", text.replace("full_overlap_m = 320", "full_overlap_m = 900"))
+    # A stated range takes the place of the estimate and of its tolerance.
+    stated = re.sub(r"full_overlap_m = 320.*\n(full_overlap_.*\n)*", "full_overlap_m = 900\n", text)
+    later = archive.preview("2017-09-28", "klett_532", stated).sel(time=own.time)
+    assert (later.lidar_ratio_source == own.lidar_ratio_source).all()
     apart = abs(own.column_lidar_ratio - later.column_lidar_ratio)
     total = np.hypot(own.column_lidar_ratio_uncertainty, own.column_lidar_ratio_systematic_uncertainty)
     assert ((apart > 15) & (apart < 2 * total)).values.tolist() == [True, True]

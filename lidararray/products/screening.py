@@ -17,7 +17,7 @@ from .depolarization import with_depolarization
 from .observation import Observation
 from .step import Step, Steps
 
-VERSION = 1
+VERSION = 2
 # A telescope is the nearer one if its overlap is complete within this share of the other's. Tuned: by judgement.
 NEARER = 0.6
 # Derived: half of the distance between a laser's line and its rotational Raman band.

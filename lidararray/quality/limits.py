@@ -10,6 +10,9 @@ from ..variables.verdicts import Verdict
 # A mean lies outside a bound if it does so by this many standard errors. Noise alone must not refuse a value, since
 # that would bias every statistic. Tuned: by judgement, as for the flag "instrumental".
 SIGMAS = 4.0
+# The same for the one number of a column or a cloud. Derived: noise takes about as many of these out as it takes
+# profiles, each of which has some thirty layers.
+SINGLE_SIGMAS = 3.0
 # The errors of backscatter (1/(m sr)) and extinction (1/m) that never matter.
 # Published: EARLINET's absolute bounds, Mattis et al. 2016, Sect. 5.
 BACKSCATTER_BOUND, EXTINCTION_BOUND = 5e-7, 5e-5
@@ -57,8 +60,12 @@ LIMITS = {
 }
 
 
-def outside(mean: Floats, noise: Floats, limits: Limits) -> Booleans:
-    return (mean < limits.lowest - SIGMAS * noise) | (mean > limits.highest + SIGMAS * noise)
+def outside(mean: Floats, noise: Floats, limits: Limits, sigmas: float = SIGMAS) -> Booleans:
+    return (mean < limits.lowest - sigmas * noise) | (mean > limits.highest + sigmas * noise)
+
+
+def unbearable(mean: Floats, systematic: Floats, limits: Limits) -> Booleans:
+    return systematic > np.maximum(np.abs(mean), limits.bearable)
 
 
 def where(cells: Booleans, verdict: Verdict) -> Integers:
@@ -90,6 +97,6 @@ def of_value(value: Floats, random: Floats, systematic: Floats, limits: Limits) 
     """The verdict on a number that is itself a mean over a layer or a column."""
     return first(
         where(~np.isfinite(value), Verdict.NO_VALUE),
-        where(outside(value, np.nan_to_num(random), limits), Verdict.IMPOSSIBLE),
-        where(systematic > np.maximum(np.abs(value), limits.bearable), Verdict.SYSTEMATIC_ERROR),
+        where(outside(value, np.nan_to_num(random), limits, SINGLE_SIGMAS), Verdict.IMPOSSIBLE),
+        where(unbearable(value, systematic, limits), Verdict.SYSTEMATIC_ERROR),
     )

@@ -15,7 +15,7 @@ from ..kernels.quality.means import and_above, and_below, greatest, running_mean
 from ..kernels.smoothing import half_width, touched
 from ..variables.flags import NOT_AEROSOL, Cloud, Quality, Status
 from ..variables.verdicts import EVIDENCE, Verdict
-from .limits import BACKSCATTER_BOUND, EXTINCTION_BOUND, LIMITS, SIGMAS, among, first, outside, where
+from .limits import BACKSCATTER_BOUND, EXTINCTION_BOUND, LIMITS, SIGMAS, among, first, outside, unbearable, where
 
 # The depth (m) of the layers whose means are judged. Tuned: by judgement.
 LAYER_DEPTH = 600.0
@@ -214,7 +214,13 @@ class JudgedProfiles:
         if name == "extinction" or (name == "lidar_ratio" and not self.facts.measures_extinction):
             return Verdict.USABLE
         mean = self.means(name)
-        return where(outside(mean.value, mean.noise, LIMITS[name]), Verdict.IMPOSSIBLE)
+        impossible = where(outside(mean.value, mean.noise, LIMITS[name]), Verdict.IMPOSSIBLE)
+        if name not in INTENSIVE:
+            return impossible
+        # A ratio of two faint quantities can be far off although each of them is close to the truth.
+        not_noise = (mean.feigning > mean.noise) & unbearable(mean.value, mean.feigning, LIMITS[name])
+        feigned = runs_holding(not_noise, outside(mean.value, mean.noise, LIMITS[name], sigmas=0))
+        return first(impossible, where(feigned, Verdict.SYSTEMATIC_ERROR))
 
     def _negative_backscatter(self) -> Integers:
         mean = self.means("backscatter")

@@ -25,6 +25,8 @@ CONTEXT = (
     *("backscatter_ratio", "optical_depth_top", "optical_depth_verdict", "retrieval", "lidar_ratio_source"),
     *("photometer_optical_depth", "photometer_optical_depth_uncertainty"),
 )
+# The lidar ratio of a cloud or a layer is made from its optical depth.
+MADE_FROM = {"lidar_ratio": "optical_depth", "cloud_lidar_ratio": "cloud_optical_depth"}
 # The cells that are judged at a time, which bounds the memory. Tuned: by judgement.
 BATCH = 200_000
 # The wavelength (nm) that scales the limits for a product that states none. Tuned: by judgement, the commonest.
@@ -50,9 +52,13 @@ def judged(
     if profiles:
         facts = _facts(product, profiles[0])._replace(rebuilt=rebuilt, same_overlap=same_overlap)
         verdicts = _of_profiles(unmasked_codes(product), profiles, facts, faults, inputs)
-    for name in names:
-        if verdict_of(name) not in verdicts:
-            verdicts[verdict_of(name)] = _of_values(product, name, inputs.get(name))
+    singles = [name for name in names if verdict_of(name) not in verdicts]
+    for name in sorted(singles, key=MADE_FROM.__contains__):
+        against = inputs.get(name)
+        if MADE_FROM.get(name) in singles:
+            depth = verdicts[verdict_of(MADE_FROM[name])]
+            against = depth * (depth != Verdict.NO_VALUE)
+        verdicts[verdict_of(name)] = _of_values(product, name, against)
     return product.assign(verdicts)
 
 
@@ -181,9 +187,7 @@ def _of_values(product: xr.Dataset, name: str, given: xr.Variable | None) -> xr.
         own = of_value(value, random, systematic, limits)
         return np.where((status != Status.GOOD) | (own == Verdict.NO_VALUE), Verdict.NO_VALUE, first(against, own))
 
-    status, against = (
-        product.variables.get("status", xr.Variable((), 0)),
-        xr.Variable((), 0) if given is None else given,
-    )
+    status = product.variables.get("status", xr.Variable((), Status.GOOD.value))
+    against = xr.Variable((), Verdict.USABLE.value) if given is None else given
     found = xr.apply_ufunc(verdict, value, *errors, status, against, dask="parallelized", output_dtypes=[np.int8])
     return xr.Variable(found.dims, found.data.astype(np.int8), VARIABLES[verdict_of(name)].attrs)

@@ -137,3 +137,23 @@ def test_screen_is_lazy_and_independent_of_chunks_and_of_the_order_of_altitudes(
 def test_screen_needs_the_whole_product():
     with pytest.raises(InputError, match="whole Dataset"):
         lidararray.screen(made(HAZE).backscatter)
+
+
+@pytest.mark.parametrize(
+    ("ratio", "systematic", "expected"),
+    [(-10, 90, Verdict.SYSTEMATIC_ERROR), (-10, 5, Verdict.USABLE), (50, 90, Verdict.USABLE)],
+    ids=["by the budget", "by noise", "within the bounds"],
+)
+def test_a_lidar_ratio_that_the_budget_takes_out_of_bounds_is_refused(ratio, systematic, expected):
+    product = made(layer(0, 2000, 2e-7)).assign_attrs(raman_wavelength=387)
+    ones = xr.ones_like(product.backscatter)
+    product["lidar_ratio"], product["lidar_ratio_uncertainty"] = ratio * ones, 20 * ones
+    product["lidar_ratio_systematic_terms"] = systematic * xr.ones_like(product.backscatter_systematic_terms)
+    assert lidararray.screen(product).lidar_ratio_verdict[0, 15] == expected
+
+
+def test_a_cloud_s_lidar_ratio_falls_with_its_optical_depth():
+    values = {"optical_depth": [-0.14, -0.05], "lidar_ratio": [-70.0, -25.0], "cloud_method": [1, 1]}
+    values |= {"optical_depth_uncertainty": [0.037] * 2, "lidar_ratio_uncertainty": [30.0] * 2}
+    clouds = judged(xr.Dataset({name: ("layer", numbers) for name, numbers in values.items()}))
+    assert clouds.lidar_ratio_verdict.values.tolist() == [Verdict.IMPOSSIBLE, Verdict.USABLE]
