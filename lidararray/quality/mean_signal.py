@@ -126,12 +126,15 @@ class MeanSignal:
         return (self.path.ranges <= reach) * pooled(shortfall.share, tested)
 
     def faults(self, departures: dict[Verdict, Floats]) -> xr.Dataset:
-        """In each cell, the first fault that it shows."""
+        """In each cell, the first fault that it shows. `steady_rise` tells afterpulses from an overlap."""
+        with np.errstate(all="ignore"):
+            rise = pooled(shape.steady_rise(self.under_clouds, self.path), self.seen())
         shown = [np.broadcast_to(values, self.ratio.value.shape) for values in departures.values()]
         found = [values > 0 for values in shown]
         variables = {
             "signal_verdict": (CELLS, np.select(found, list(departures)).astype(np.int8)),
             "departure": (CELLS, np.select(found, shown)),
+            "steady_rise": ("time", rise[:, 0]),
         }
         return xr.Dataset(variables, {name: self.signal.variables[name] for name in CELLS})
 

@@ -40,6 +40,7 @@ def of_faults(faults: xr.Dataset, slots: Booleans) -> list[Summary]:
         analog = faults["signal_source"].values[shown] == SignalSource.ANALOG
         facts: Summary = {"verdict": int(code), "analog": int(analog.sum()), "of": int(slots.sum())}
         facts["departure"] = _rounded(np.median(departure[shown, cells[shown].argmax(axis=1)]))
+        facts["steady_rise"] = _rounded(np.median(faults["steady_rise"].values[shown]))
         summaries.append(faults.attrs | facts | _extent(faults, cells))
     return summaries
 

@@ -66,6 +66,12 @@ def test_an_elastic_baseline_is_refused(offset):
     assert (elastic.sel(altitude=slice(9000, None)) == Verdict.DISTORTED_SIGNAL).all()
 
 
+@pytest.mark.parametrize(("overlap", "rate"), [(creeping(0.4, 1500), 0), (np.exp(4e-5 * ALTITUDE), 4e-5)])
+def test_a_rise_that_goes_on_aloft_is_told_from_an_overlap(overlap, rate):
+    found = signals.elastic_faults(pair(0 * HAZE, overlap=overlap)[0], AIR)
+    assert found.steady_rise.values == pytest.approx([rate] * 6, rel=0.1)
+
+
 def test_air_that_thins_more_slowly_than_the_standard_is_named():
     # The tropics above 11 km: 3.5 % a kilometre.
     both = pair(HAZE, overlap=np.exp(3.5e-5 * np.maximum(ALTITUDE - 11_000, 0)), noise=0.0005)

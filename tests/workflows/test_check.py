@@ -62,6 +62,13 @@ def test_a_finding_has_its_evidence_its_span_and_a_cure_that_works(misaligned):
     assert not misaligned.preview("2024-06-15", "klett_355", text).backscatter_verdict.isin(EVIDENCE).any()
 
 
+def test_an_overlap_file_that_falls_short_is_named(tmp_path):
+    (tmp_path / "overlap.txt").write_text("0 0\n200 0.5\n400 1\n")
+    signals = {name: {"overlap_file": "overlap.txt"} for name in ("355", "387")}
+    archive = ran(tmp_path, LIDAR.changed(overlap_deficit=0.3), sessions=[Session(NIGHT.start, 30)], signals=signals)
+    assert lidararray.check(archive)[0].evidence.startswith("The overlap is less than overlap.txt says.")
+
+
 def test_the_commands_give_the_findings_and_the_usable_yield(misaligned):
     answer = CliRunner().invoke(app, ["check", misaligned.url, "--json"])
     assert (answer.exit_code, [one["kind"] for one in json.loads(answer.stdout)]) == (1, ["overlap"])
@@ -98,6 +105,7 @@ def test_a_long_mean_has_the_faults_of_its_slots(misaligned):
     [
         (LIDAR.changed("387", distortion=2e-3), {}, "analog_baseline", 'daylight = "night"'),
         (LIDAR.changed("387", afterpulses=0.02, afterpulse_m=4000), {}, "afterpulses", "[channels.BC1]"),
+        (LIDAR.changed(afterpulses=0.004, afterpulse_m=3000), {}, "afterpulses", "Gate the detector"),
         (LIDAR.changed("387", dead=True), {}, "dead_channel", "[signals.387]"),
         (LIDAR, {"channels": {"BT0": {"zero_bin": 0}}}, "analog_lag", "zero_bin = 5 under [channels.BT0]"),
         (LIDAR, {"channels": {"BC0": {"dead_time_ns": 2}}}, "dead_time", "dead_time_ns = 4.0 under [channels.BC0]"),
@@ -107,6 +115,9 @@ def test_a_long_mean_has_the_faults_of_its_slots(misaligned):
 def test_a_planted_fault_is_named_with_its_cure(tmp_path, lidar, changes, kind, cure):
     findings = {finding.kind: finding for finding in lidararray.check(ran(tmp_path, lidar, **changes))}
     assert cure in findings[kind].cure
+    assert all(
+        other.cure.startswith("Correct the lag or dead time") for name, other in findings.items() if name != kind
+    )
 
 
 def test_a_stated_gain_ratio_is_held_against_the_calibration(tmp_path):
@@ -135,6 +146,16 @@ def test_dew_refuses_what_rests_on_the_lidar_constant(tmp_path):
     wet = (cell.time > np.datetime64("2024-06-15T01:30")) & (cell.time < np.datetime64("2024-06-15T02:30"))
     assert (cell.attenuated_backscatter_verdict == wet * Verdict.DISAGREES_WITH_CLEAN_AIR).all()
     assert kinds(archive) == ["dew"]
+
+
+def test_dew_is_named_even_if_the_fitted_constant_follows_it(tmp_path):
+    dew = Ramp({"2024-06-15T01:59": 0.0, "2024-06-15T02:00": 0.3})
+    products = {"attenuated": {"method": "attenuated", "elastic": "355"}, "raman_355": None}
+    archive = ran(tmp_path, replace(LIDAR, dew=dew), sessions=[Session(NIGHT.start, 240)], products=products)
+    (finding,) = lidararray.check(archive)
+    assert (finding.kind, finding.start, finding.end) == ("dew", "2024-06-15T02:15:00", "2024-06-15T03:45:00")
+    # The light passes the window twice: 1 − 0.7² is missing.
+    assert "up to 51% below" in finding.evidence
 
 
 def test_dropped_profiles_show_in_status_and_in_check(tmp_path):

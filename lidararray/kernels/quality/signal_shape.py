@@ -41,6 +41,11 @@ OVERLAP_REACH = 5000.0
 FAR_RANGE = 7000.0
 # A rise over this depth (m) is no layer's. Derived: a layer's base shows in steps over twice the deepest of `DEPTHS`.
 ENDLESS_DEPTH = 2 * DEPTHS[-1]
+# A steady rise is sought across three layers of this depth (m), which end within this range (m): above the tropopause
+# the standard atmosphere can be far off. Tuned: by judgement.
+STEADY_DEPTH, TROPOSPHERE = 1500.0, 11_000.0
+# It counts from this many standard errors. Tuned: by judgement; it only names a fault that other tests have found.
+STEADY_SIGMAS = 1.5
 # Air counts as clean while its elastic ratio stays within this share of the reference window's, beyond so many
 # standard errors. Tuned: by judgement.
 CLEAN_SHARE, CLEAN_SIGMAS = 0.04, 3.0
@@ -158,6 +163,16 @@ def endless_rise(elastic: SignalRatio, path: Path) -> Booleans:
     rises = (upper - lower > MOST_AIR_DRIFT * DEPTHS[-1] * lower + SIGMAS * error) & (path.ranges > OVERLAP_REACH)
     bottom, top = runs(rises)
     return and_above(rises & ((top - bottom) * path.length > ENDLESS_DEPTH))
+
+
+def steady_rise(ratio: SignalRatio, path: Path) -> Floats:
+    """Each profile's greatest rate (1/m) of a rise that goes on beyond any overlap; 0 if the air explains it."""
+    cells = path.cells(STEADY_DEPTH)
+    lower, upper, error = step(ratio, cells)
+    rise = np.where(lower > 0, (upper - lower - STEADY_SIGMAS * error) / lower, np.nan)
+    twice = np.minimum(rise, np.roll(rise, -cells, -1))
+    aloft = (path.ranges >= OVERLAP_REACH) & (path.ranges + 2 * STEADY_DEPTH <= TROPOSPHERE)
+    return greatest(twice, aloft & (twice > np.maximum(path.drift(cells), ROUGHNESS))) / (cells * path.length)
 
 
 def sunken_baseline(ratio: SignalRatio, per_level: Floats, path: Path) -> Floats:

@@ -5,13 +5,12 @@ from ...errors import ArchiveError
 from ...pipeline.archive import Archive
 from ...pipeline.contents import ArchiveContents
 from ...pipeline.plan import Plan
+from .constants import dew_findings
 from .finding import Finding
 from .products import product_findings
 from .records import Records
-from .settings import channel_findings, gain_findings
+from .settings import MeasuredChannels, gain_findings
 from .signals import dead_channels, dropped_profiles, signal_findings
-
-EXAMINATIONS = (signal_findings, dead_channels, dropped_profiles, product_findings, channel_findings, gain_findings)
 
 
 def check(archive: Location | Archive, variant: str | None = None) -> list[Finding]:
@@ -50,5 +49,15 @@ def check(archive: Location | Archive, variant: str | None = None) -> list[Findi
 
 def findings(records: Records) -> list[Finding]:
     """A fault that costs several products ranks above one that costs a single product as much."""
-    found = [finding for examine in EXAMINATIONS for finding in examine(records)] if len(records) else []
+    if not len(records):
+        return []
+    channels = MeasuredChannels(records)
+    of_signals = [*signal_findings(records, channels), *channels.findings, *dew_findings(records)]
+    found = [
+        *of_signals,
+        *gain_findings(records),
+        *dead_channels(records),
+        *dropped_profiles(records),
+        *product_findings(records, explained={name for finding in of_signals for name in finding.products}),
+    ]
     return sorted(found, key=lambda finding: (-finding.harm * len(finding.products), finding.kind, finding.subject))

@@ -2,11 +2,19 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 Summary = dict[str, Any]
+
+
+class Diagnosis(NamedTuple):
+    """The words of a finding."""
+
+    kind: str
+    evidence: str
+    cure: str
 
 
 @dataclass(frozen=True)

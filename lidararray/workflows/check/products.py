@@ -2,12 +2,15 @@
 
 from collections.abc import Iterator
 
+from ...kernels.quality.signal_shape import OVERLAP_REACH
 from ...pipeline.outcome import counted
+from ...quality.limits import BACKSCATTER_BOUND, EXTINCTION_BOUND, LIMITS
+from ...station.products.raman import RamanKeys
 from ...station.settings import Settings
 from ...variables.verdicts import Verdict
-from .finding import Finding, Summary, span_of, total, typical
+from .finding import Diagnosis, Finding, Summary, span_of, total, typical
 from .records import DayOfGroup, Records
-from .signals import SOUNDING
+from .signals import SOUNDING, afterpulse_cure
 
 # A verdict counts on a day if it spoils this share of a product, or this share of its slots' calibrations or columns.
 # Tuned: on simulated sound lidars, which lose up to a tenth of a product to a standard atmosphere.
@@ -23,6 +26,8 @@ QUOTED = {
     "extinction": (" /Mm", 1e6),
     "optical_depth": ("", 1.0),
 }
+# The verdicts that say that a value is wrong, but not what made it so.
+SYMPTOMS = (Verdict.SYSTEMATIC_ERROR, Verdict.IMPOSSIBLE)
 CURES = {
     "background": "Ingest dark measurements with --dark, and then lower background_tolerance under its channels.",
     "dark_profile": "Ingest dark measurements that are nearer in time.",
@@ -36,11 +41,16 @@ CURES = {
 Case = tuple[DayOfGroup, dict[str, Summary]]
 
 
-def product_findings(records: Records) -> Iterator[Finding]:
-    """One for each verdict and elastic signal. A product of other products only repeats theirs."""
+def product_findings(records: Records, explained: set[str]) -> Iterator[Finding]:
+    """One for each verdict and elastic signal. A product of other products only repeats theirs.
+
+    In the products that are `explained` by a fault of their signals, mere symptoms are put down to that fault.
+    """
     found: dict[tuple[Verdict, str], list[Case]] = {}
     for one in records:
         for verdict in WORDS:
+            if verdict in (*SYMPTOMS, Verdict.DISAGREES_WITH_CLEAN_AIR) and one.group in explained:
+                continue
             refusals = {
                 name: refusal
                 for name in QUOTED
@@ -54,16 +64,19 @@ def product_findings(records: Records) -> Iterator[Finding]:
         product = cases[0][0].group
         name = "optical_depth" if verdict == Verdict.DISAGREES_WITH_PHOTOMETER else next(iter(cases[0][1]))
         days = [refusals[name] for one, refusals in cases if one.group == product and name in refusals]
-        kind, evidence, cure = WORDS[verdict](name, days, records.settings(days[-1]["last"]), product, signal)
+        diagnosis = WORDS[verdict](name, days, records.settings(days[-1]["last"]), product, signal)
         losses = ((one, one.spoiled_share(verdict)) for one, _ in cases)
-        yield Finding(kind, product, **records.harm(losses), **span_of(days), evidence=evidence, cure=cure)
+        yield Finding(subject=product, **records.harm(losses), **span_of(days), **diagnosis._asdict())
 
 
 def _counts(one: DayOfGroup, verdict: Verdict, refusals: dict[str, Summary]) -> bool:
     if verdict == Verdict.IMPOSSIBLE and refusals.get("backscatter", {}).get("assumed"):
         # That day's particles had another lidar ratio than the assumed one, which is no fault of the setting.
         return False
-    if not refusals:
+    if not refusals or (verdict in SYMPTOMS and _only_clean_air(refusals)):
+        return False
+    if verdict == Verdict.SYSTEMATIC_ERROR and next(iter(refusals.values())).get("lowest", True):
+        # Aerosol is to be expected there. A budget too wide to measure it is no sign of a fault.
         return False
     if verdict == Verdict.DISAGREES_WITH_CLEAN_AIR:
         return one.refused_share(verdict) >= CONSTANT_SHARE
@@ -71,7 +84,17 @@ def _counts(one: DayOfGroup, verdict: Verdict, refusals: dict[str, Summary]) -> 
         return one.refused_share(verdict, "volume_depolarization") >= SLOT_SHARE
     if verdict == Verdict.DISAGREES_WITH_PHOTOMETER:
         return one.refused_share(verdict, "optical_depth") >= SLOT_SHARE
+    # A measured lidar ratio exists only in aerosol, so its few cells weigh more than their number.
+    if "lidar_ratio" in refusals and one.refused_share(verdict, "lidar_ratio") >= CELL_SHARE:
+        return True
     return one.spoiled_share(verdict) >= CELL_SHARE
+
+
+def _only_clean_air(refusals: dict[str, Summary]) -> bool:
+    """Whether the refused cells lie aloft, and their values within the error that never matters."""
+    name, refusal = next(iter(refusals.items()))
+    bound = {"backscatter": BACKSCATTER_BOUND, "extinction": EXTINCTION_BOUND}.get(name)
+    return bound is not None and not refusal["lowest"] and abs(refusal["value"] or 0) < bound
 
 
 def _value(name: str, days: list[Summary], verb: str = "is about") -> str:
@@ -81,8 +104,8 @@ def _value(name: str, days: list[Summary], verb: str = "is about") -> str:
     return f"In {counted(total(days, 'slots'), 'slot')}, its {quantity} {about}"
 
 
-def _polarization(name: str, days: list[Summary], _: Settings, product: str, signal: str) -> tuple[str, str, str]:
-    return (
+def _polarization(name: str, days: list[Summary], _: Settings, product: str, signal: str) -> Diagnosis:
+    return Diagnosis(
         "polarization",
         f"The polarisation calibration of the signal {signal} is wrong. {_value(name, days)}, which no air gives.",
         f"Under [signals.{signal}], check gain_ratio, calibration_k, the G and H values, and which signal is cross. "
@@ -90,50 +113,61 @@ def _polarization(name: str, days: list[Summary], _: Settings, product: str, sig
     )
 
 
-def _budget(name: str, days: list[Summary], _: Settings, product: str, signal: str) -> tuple[str, str, str]:
+def _budget(name: str, days: list[Summary], _: Settings, product: str, signal: str) -> Diagnosis:
     source = days[-1].get("source", "background")
-    return (
+    return Diagnosis(
         "systematic_error",
         f"{_value(name, days)}, but the systematic error from the {source.replace('_', ' ')} could make that.",
         f"{CURES[source]} If the layer stays, the detector has afterpulses or a distorted analog baseline.",
     )
 
 
-def _impossible(name: str, days: list[Summary], settings: Settings, product: str, signal: str) -> tuple[str, str, str]:
-    cure = f"The reference window may hold particles: set reference_m under [products.{product}]."
-    if days[-1].get("lowest", True):
-        cure = (
-            f"The overlap may still be rising: raise full_overlap_m or give an overlap_file under [signals.{signal}]."
+def _impossible(name: str, days: list[Summary], settings: Settings, product: str, signal: str) -> Diagnosis:
+    shown = f"{_value(name, days, 'goes down to')}, which no air gives."
+    others = "Afterpulses, a distorted analog baseline or a wrong zero_bin can do the same."
+    # Extinction is too low where the Raman signal falls too slowly.
+    rises = name in ("extinction", "lidar_ratio") and (typical(days, "value") or 0) < LIMITS[name].lowest
+    near = (typical(days, "top") or 0) - settings.station.altitude_m < OVERLAP_REACH
+    if days[-1].get("lowest") or (rises and near):
+        return Diagnosis(
+            "overlap",
+            f"{shown} So near to the lidar, the likely cause is an overlap that is still rising.",
+            f"Raise full_overlap_m or give an overlap_file under [signals.{signal}]. {others}",
         )
-    air = "" if settings.atmosphere.files else f" {SOUNDING}"
-    return (
-        "impossible_values",
-        f"{_value(name, days, 'goes down to')}, which no air gives.",
-        f"{cure}{air} Afterpulses, a distorted analog baseline or a wrong zero_bin can do the same.",
-    )
+    keys = settings.products[product]
+    if rises and isinstance(keys, RamanKeys):
+        return Diagnosis(
+            "afterpulses",
+            f"{shown} Beyond any overlap, the likely cause is afterpulses or a wrong background in {keys.raman}.",
+            afterpulse_cure(keys.raman, settings),
+        )
+    cure = f"The reference window may hold particles: set reference_m under [products.{product}]."
+    if not settings.atmosphere.files:
+        cure += f" {SOUNDING}"
+    return Diagnosis("impossible_values", shown, f"{cure} {others}")
 
 
-def _raman(name: str, days: list[Summary], _: Settings, product: str, signal: str) -> tuple[str, str, str]:
-    return (
+def _raman(name: str, days: list[Summary], _: Settings, product: str, signal: str) -> Diagnosis:
+    return Diagnosis(
         "lidar_ratio",
         f"{_value(name, days)}, which the Raman signal contradicts beyond all uncertainties.",
         f"Under [products.{product}], correct lidar_ratio_sr, or name the Raman product in lidar_ratio_from.",
     )
 
 
-def _photometer(name: str, days: list[Summary], settings: Settings, product: str, signal: str) -> tuple[str, str, str]:
+def _photometer(name: str, days: list[Summary], settings: Settings, product: str, signal: str) -> Diagnosis:
     cure = f"Check full_overlap_m under [signals.{signal}], and scale_height_m under [products.{product}]."
     if settings.products[product].method in ("klett", "iterative"):
         cure = f'Set lidar_ratio_from = "photometer" under [products.{product}]. {cure}'
-    return "photometer", f"{_value(name, days)}, but the photometer's is {typical(days, 'photometer'):.2g}.", cure
+    evidence = f"{_value(name, days)}, but the photometer's is {typical(days, 'photometer'):.2g}."
+    return Diagnosis("photometer", evidence, cure)
 
 
-def _constant(name: str, days: list[Summary], _: Settings, product: str, signal: str) -> tuple[str, str, str]:
-    return (
-        "dew",
-        f"For some hours, clean air shows another lidar constant of the signal {signal} than the one that was used, "
-        "as when dew or dirt is on the window.",
-        "Heat or clean the window. Lower smoothing_days under [calibration], or correct the constant stated there.",
+def _constant(name: str, days: list[Summary], _: Settings, product: str, signal: str) -> Diagnosis:
+    return Diagnosis(
+        "lidar_constant",
+        f"For some hours, clean air shows another lidar constant of the signal {signal} than the one that was used.",
+        "Lower smoothing_days under [calibration], or correct the constant stated there.",
     )
 
 

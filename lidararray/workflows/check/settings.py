@@ -14,7 +14,8 @@ from ...products.pairing import Light
 from ...propose.channels import Findings
 from ...propose.sample import sky_profiles
 from ...station.settings import Settings
-from .finding import Finding
+from ...variables.verdicts import Verdict
+from .finding import Diagnosis, Finding, span_of
 from .records import Records
 
 # The latest day's sample is so many runs of so many profiles. Tuned: by judgement, as for `init`.
@@ -28,56 +29,89 @@ GAIN_SHARE = 0.1
 POSITIONS = {"gain_ratio_plus45", "gain_ratio_minus45"}
 
 
-def channel_findings(records: Records) -> Iterator[Finding]:
-    """As `init` would estimate them on the latest day. Earlier days are judged by their signals alone."""
-    plan, day = records.plan, max(records.plan.days)
-    with suppress(LidarArrayError):
-        profiles = DayProfiles(plan.job(day, (), plan.days[day]))
-        stretches = list(profiles.stretches(range(len(profiles.spans))))
-        if stretches:
-            longest = max(stretches, key=lambda stretch: stretch.raw.sizes["time"])
-            yield from _of_channels(sky_profiles(longest.raw), longest.settings)
+class MeasuredChannels:
+    """Lags and dead times as `init` would estimate them on the latest day, against those that are used.
+
+    `wrong` has the signals with such a finding, and `right` those whose lag and dead time were measured and agree.
+    """
+
+    def __init__(self, records: Records) -> None:
+        self.findings: list[Finding] = []
+        self.wrong: set[str] = set()
+        self.right: set[str] = set()
+        plan, day = records.plan, max(records.plan.days)
+        with suppress(LidarArrayError):
+            profiles = DayProfiles(plan.job(day, (), plan.days[day]))
+            stretches = list(profiles.stretches(range(len(profiles.spans))))
+            if stretches:
+                longest = max(stretches, key=lambda stretch: stretch.raw.sizes["time"])
+                self._measure(sky_profiles(longest.raw), longest.settings, records)
+
+    def _measure(self, raw: xr.Dataset, settings: Settings, records: Records) -> None:
+        if not raw.sizes["time"] or not np.isin(raw["detection"].values, "counting").any():
+            return
+        rows = np.concatenate([run[:PROFILES_A_RUN] for run in np.array_split(np.arange(raw.sizes["time"]), RUNS)])
+        sample, estimates = raw.isel(time=rows).load(), Findings()
+        first, last = (str(time) for time in sample["time"].values[[0, -1]].astype("M8[s]"))
+        for name, products in _products_by_signal(settings).items():
+            channels = settings.signals[name].channels
+            if not set(channels) <= set(channel_ids(raw)):
+                continue
+            recorders = [Recorder.of(sample, channel, settings.channel(channel)) for channel in channels]
+            recorders.sort(key=lambda recorder: recorder.counting)
+            estimates.examine(sample, Light(tuple(recorder.id for recorder in recorders), 0, ""))
+            analog, counting = recorders[0], recorders[-1]
+            diagnoses = [(analog.id, _lag(analog, counting, estimates)), (counting.id, _dead_time(counting, estimates))]
+            for channel, diagnosis in diagnoses:
+                if diagnosis:
+                    self.wrong.add(name)
+                    facts = _harm(records, products) | span_of([{"first": first, "last": last}])
+                    self.findings.append(Finding(subject=f"Channel {channel}", **facts, **diagnosis._asdict()))
+            if name not in self.wrong and analog.id in estimates.lags and counting.id in estimates.dead_times:
+                self.right.add(name)
 
 
-def _of_channels(raw: xr.Dataset, settings: Settings) -> Iterator[Finding]:
-    used = {part: name for name in settings.products for part in _recorded(settings, settings.product_signals(name))}
-    signals = {name: settings.signals[name].channels for name in used}
-    signals = {name: channels for name, channels in signals.items() if set(channels) <= set(channel_ids(raw))}
-    if not raw.sizes["time"] or not np.isin(raw["detection"].values, "counting").any():
-        return
-    rows = np.concatenate([run[:PROFILES_A_RUN] for run in np.array_split(np.arange(raw.sizes["time"]), RUNS)])
-    sample, estimates = raw.isel(time=rows).load(), Findings()
-    start, end = (str(time) for time in sample["time"].values[[0, -1]].astype("M8[s]"))
-    for name, channels in signals.items():
-        recorders = sorted(
-            (Recorder.of(sample, one, settings.channel(one)) for one in channels), key=lambda one: one.counting
-        )
-        estimates.examine(sample, Light(tuple(one.id for one in recorders), 0, ""))
-        products = tuple(one for one in settings.products if name in _recorded(settings, settings.product_signals(one)))
-        facts: dict[str, Any] = {"products": products, "harm": 0.0, "start": start, "end": end}
-        facts |= {"bottom_m": None, "top_m": None}
-        analog, counting = recorders[0], recorders[-1]
-        if analog.id in estimates.lags and counting.counting:
-            lag, stated = estimates.lags[analog.id][0], analog.zero_bin - counting.zero_bin
-            if abs(lag - stated) > max(LAG_BINS, LAG_M / analog.bin_width):
-                yield Finding(
-                    "analog_lag",
-                    f"Channel {analog.id}",
-                    **facts,
-                    evidence=f"It lags {counting.id} by {lag:g} bins, but their zero bins differ by {stated:g}.",
-                    cure=f"Set zero_bin = {counting.zero_bin + lag:g} under [channels.{analog.id}].",
-                )
-        if counting.id in estimates.dead_times and (used_ns := counting.dead_time_ns) is not None:
-            found, way = estimates.dead_times[counting.id]
-            allowed = max(DEAD_TIME_SHARE * found.nanoseconds, DEAD_TIME_SIGMAS * found.error)
-            if found.paralyzable == counting.keys.paralyzable and abs(found.nanoseconds - used_ns) > allowed:
-                yield Finding(
-                    "dead_time",
-                    f"Channel {counting.id}",
-                    **facts,
-                    evidence=f"Its dead time is {found.nanoseconds:.1f} ns, {way}, but {used_ns:g} ns is used.",
-                    cure=f"Set dead_time_ns = {found.nanoseconds:.1f} under [channels.{counting.id}].",
-                )
+def _lag(analog: Recorder, counting: Recorder, estimates: Findings) -> Diagnosis | None:
+    if analog.id not in estimates.lags or not counting.counting:
+        return None
+    lag, stated = estimates.lags[analog.id][0], analog.zero_bin - counting.zero_bin
+    if abs(lag - stated) <= max(LAG_BINS, LAG_M / analog.bin_width):
+        return None
+    return Diagnosis(
+        "analog_lag",
+        f"It lags {counting.id} by {lag:g} bins, but their zero bins differ by {stated:g}.",
+        f"Set zero_bin = {counting.zero_bin + lag:g} under [channels.{analog.id}].",
+    )
+
+
+def _dead_time(counting: Recorder, estimates: Findings) -> Diagnosis | None:
+    if counting.id not in estimates.dead_times or counting.dead_time_ns is None:
+        return None
+    found, way = estimates.dead_times[counting.id]
+    allowed = max(DEAD_TIME_SHARE * found.nanoseconds, DEAD_TIME_SIGMAS * found.error)
+    if found.paralyzable != counting.keys.paralyzable or abs(found.nanoseconds - counting.dead_time_ns) <= allowed:
+        return None
+    return Diagnosis(
+        "dead_time",
+        f"Its dead time is {found.nanoseconds:.1f} ns, {way}, but {counting.dead_time_ns:g} ns is used.",
+        f"Set dead_time_ns = {found.nanoseconds:.1f} under [channels.{counting.id}].",
+    )
+
+
+def _harm(records: Records, products: list[str]) -> dict[str, Any]:
+    """A wrong lag or dead time costs the cells in which analog and counting then disagree."""
+    days = [one for one in records if one.group in products]
+    harm = records.harm((one, one.spoiled_share(Verdict.CHANNELS_DISAGREE)) for one in days)
+    return harm if harm["products"] else {"products": tuple(products), "harm": 0.0}
+
+
+def _products_by_signal(settings: Settings) -> dict[str, list[str]]:
+    """For each signal with channels, the products that are made from it."""
+    products: dict[str, list[str]] = {}
+    for product in settings.products:
+        for signal in dict.fromkeys(_recorded(settings, settings.product_signals(product))):
+            products.setdefault(signal, []).append(product)
+    return products
 
 
 def _recorded(settings: Settings, names: tuple[str, ...]) -> list[str]:

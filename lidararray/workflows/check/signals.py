@@ -4,11 +4,13 @@ from collections.abc import Iterator
 
 from ...archive.raw import day_name
 from ...pipeline.outcome import counted
+from ...quality.faults import SHARED_FAULTS
 from ...station.settings import Settings
 from ...variables.flags import Status
 from ...variables.verdicts import Verdict
-from .finding import Finding, Summary, span_of, total, typical
+from .finding import Diagnosis, Finding, Summary, span_of, total, typical
 from .records import DayOfGroup, Records
+from .settings import MeasuredChannels
 
 # A fault counts on a day if it shows in this share of its slots or profiles. Tuned: by judgement; chance hits fewer.
 LEAST_SHARE = 0.15
@@ -17,31 +19,55 @@ UNCALIBRATED = (Status.NO_REFERENCE_WINDOW, Status.TOO_NOISY, Status.UNSTABLE, S
 SOUNDING = 'Give soundings or model profiles: files = ["soundings/*"] under [atmosphere].'
 
 
-def signal_findings(records: Records) -> Iterator[Finding]:
-    found: dict[tuple[Verdict, str], list[tuple[DayOfGroup, Summary]]] = {}
+Case = tuple[DayOfGroup, Summary]
+
+
+def signal_findings(records: Records, channels: MeasuredChannels) -> Iterator[Finding]:
+    """One for each signal and kind of fault. A wrong lag or dead time has a finding of its own."""
+    for (verdict, signal), cases in _lasting_faults(records).items():
+        faults = _of_best_witness(cases)
+        witness, settings = faults[-1]["signal"], records.settings(faults[-1]["last"])
+        leading = settings.leading_signal(witness) if witness in settings.signals else witness
+        if verdict == Verdict.CHANNELS_DISAGREE and leading in channels.wrong:
+            continue
+        if verdict == Verdict.CHANNELS_DISAGREE:
+            diagnosis = _channels(faults, settings, settings_are_right=leading in channels.right)
+        elif verdict == Verdict.DISTORTED_SIGNAL:
+            diagnosis = _distortion(faults, settings)
+        elif typical(faults, "steady_rise") and "near" not in faults[-1]:
+            diagnosis = _afterpulses(faults, settings)
+        elif verdict == Verdict.WRONG_AIR:
+            diagnosis = _air(faults)
+        else:
+            diagnosis = _overlap(faults, settings)
+        if channels.wrong & {signal, leading}:
+            first = "Correct the lag or dead time of its channels first, since that can give the same shape."
+            diagnosis = diagnosis._replace(cure=f"{first} If this finding stays: {diagnosis.cure}")
+        subject = "Signal " + " and ".join(dict.fromkeys((signal, witness)))
+        harm = records.harm((one, _lost(one, verdict, fault)) for one, fault in cases)
+        yield Finding(subject=subject, **harm, **span_of(faults), **diagnosis._asdict())
+
+
+def _lasting_faults(records: Records) -> dict[tuple[Verdict, str], list[Case]]:
+    found: dict[tuple[Verdict, str], list[Case]] = {}
     for one in records:
         for fault in one.part("faults"):
             if fault["slots"] >= LEAST_SHARE * one.sky_slots or fault["slots"] >= fault["of"]:
-                # A signal and its Raman signal look through one telescope into the same air.
-                verdict = Verdict(fault["verdict"])
-                shared = verdict in (Verdict.OVERLAP_STILL_RISING, Verdict.WRONG_AIR)
-                signal = fault.get("other", fault["signal"]) if shared else fault["signal"]
+                verdict, signal = Verdict(fault["verdict"]), fault["signal"]
+                if verdict in SHARED_FAULTS:
+                    # A signal and its Raman signal look through one telescope into the same air.
+                    signal = fault.get("other", signal)
                 found.setdefault((verdict, signal), []).append((one, fault))
-    for (verdict, signal), cases in found.items():
-        # Of several witnesses, the one that shows most is quoted.
-        witnesses: dict[tuple[str, str | None], dict[str, Summary]] = {}
-        for _, fault in cases:
-            witnesses.setdefault((fault["signal"], fault.get("near")), {})[fault["first"]] = fault
-        faults = max(
-            (list(days.values()) for days in witnesses.values()),
-            key=lambda faults: (total(faults, "slots"), typical(faults, "top")),
-        )
-        kind, evidence, cure = WORDS[verdict](faults, records.settings(faults[-1]["last"]))
-        losses = ((one, _lost(one, verdict, fault)) for one, fault in cases)
-        subject = " and ".join(dict.fromkeys((signal, faults[0]["signal"])))
-        yield Finding(
-            kind, f"Signal {subject}", **records.harm(losses), **span_of(faults), evidence=evidence, cure=cure
-        )
+    return found
+
+
+def _of_best_witness(cases: list[Case]) -> list[Summary]:
+    """Of the signals that show a fault, the days of the one that shows it most often, and then furthest."""
+    witnesses: dict[tuple[str, str | None], dict[str, Summary]] = {}
+    for _, fault in cases:
+        witnesses.setdefault((fault["signal"], fault.get("near")), {})[fault["first"]] = fault
+    candidates = [list(days.values()) for days in witnesses.values()]
+    return max(candidates, key=lambda faults: (total(faults, "slots"), typical(faults, "top")))
 
 
 def _lost(one: DayOfGroup, verdict: Verdict, fault: Summary) -> float:
@@ -53,7 +79,7 @@ def _how_often(faults: list[Summary]) -> str:
     return f"in {total(faults, 'slots')} of {counted(total(faults, 'of'), 'slot')}"
 
 
-def _overlap(faults: list[Summary], settings: Settings) -> tuple[str, str, str]:
+def _overlap(faults: list[Summary], settings: Settings) -> Diagnosis:
     fault, missing = faults[-1], f"{typical(faults, 'departure'):.0%}"
     names = [name for name in (fault.get("other"), fault["signal"]) if name]
     if "near" in fault:
@@ -65,71 +91,89 @@ def _overlap(faults: list[Summary], settings: Settings) -> tuple[str, str, str]:
         )
     else:
         shown = f"The signal lies at least {missing} below that of clean air"
-    stated = (
-        settings.signals[settings.leading_signal(names[0])].full_overlap_m if names[0] in settings.signals else None
-    )
-    limit = f"full_overlap_m = {stated:g}" if stated else "the range that is taken for full overlap"
+    keys = settings.signals[settings.leading_signal(names[0])] if names[0] in settings.signals else None
     reach = round((typical(faults, "top") or 0) - settings.station.altitude_m + 50, -2)
     tables = " and ".join(f"[signals.{name}]" for name in names)
-    cure = f"Under {tables}, give an overlap_file, or set full_overlap_m = {reach:g}."
+    if keys and keys.overlap_file:
+        fact = f"The overlap is less than {keys.overlap_file} says."
+        cure = f"Under {tables}, add full_overlap_m = {reach:g}, or give each alignment its own file in a period."
+    else:
+        stated = keys and keys.full_overlap_m
+        limit = f"full_overlap_m = {stated:g}" if stated else "the range that is taken for full overlap"
+        fact = f"The overlap is still rising above {limit}."
+        cure = f"Under {tables}, give an overlap_file, or set full_overlap_m = {reach:g}."
     if "other" in fault:
         cure += " `lidararray overlap` derives that file from a clear night."
+    others = "A zero_bin that is too low, or afterpulses, give the same shape."
+    return Diagnosis("overlap", f"{fact} {shown}, {_how_often(faults)}.", f"{cure} {others}")
+
+
+def _channels_of(signal: str, settings: Settings) -> tuple[str, ...]:
+    return tuple(settings.signals[settings.leading_signal(signal)].channels) if signal in settings.signals else ()
+
+
+def _channel_tables(signal: str, settings: Settings) -> str:
+    return " and ".join(f"[channels.{channel}]" for channel in _channels_of(signal, settings))
+
+
+def afterpulse_cure(signal: str, settings: Settings) -> str:
     return (
-        "overlap",
-        f"The overlap is still rising above {limit}. {shown}, {_how_often(faults)}.",
-        f"{cure} A zero_bin that is too low, or afterpulses, give the same shape.",
+        "Gate the detector or weaken the near range. "
+        f"Under {_channel_tables(signal, settings)}, check background and background_range_m."
     )
 
 
-def _distortion(faults: list[Summary], settings: Settings) -> tuple[str, str, str]:
-    name = faults[-1]["signal"]
-    channels = settings.signals[settings.leading_signal(name)].channels if name in settings.signals else ()
-    tables = " and ".join(f"[channels.{channel}]" for channel in channels)
-    shown = f"In clean air it leaves the shape of the molecular signal, {_how_often(faults)}."
-    if 2 * total(faults, "analog") >= total(faults, "slots"):
-        other = 'glue it to a counting channel, or set daylight = "night" in its products'
-        if len(channels) == 2:
-            other = 'set daylight = "night" in its products, since counting serves then'
-        return (
-            "analog_baseline",
-            f"The analog baseline undershoots or is distorted where that channel serves alone. {shown}",
-            f"Ingest dark measurements with --dark, or {other}. Afterpulses can give the same shape.",
-        )
-    return (
+def _afterpulses(faults: list[Summary], settings: Settings) -> Diagnosis:
+    signal, rate = faults[-1]["signal"], 1000 * (typical(faults, "steady_rise") or 0)
+    return Diagnosis(
         "afterpulses",
-        f"The signal has afterpulses or a wrong background. {shown}",
-        f"Gate the detector or weaken the near range. Under {tables}, check background and background_range_m.",
+        f"The signal {signal} has afterpulses or a wrong background. Far beyond any overlap it gains at least "
+        f"{rate:.0%} a kilometre on the molecular signal, {_how_often(faults)}.",
+        afterpulse_cure(signal, settings),
     )
 
 
-def _channels(faults: list[Summary], settings: Settings) -> tuple[str, str, str]:
-    name = faults[-1]["signal"]
-    channels = settings.signals[name].channels if name in settings.signals else ()
-    return (
-        "analog_against_counting",
-        f"Analog and counting differ by {typical(faults, 'departure'):.0%} where they are glued, {_how_often(faults)}.",
-        f"Check zero_bin and dead_time_ns under {' and '.join(f'[channels.{one}]' for one in channels)}.",
+def _distortion(faults: list[Summary], settings: Settings) -> Diagnosis:
+    signal = faults[-1]["signal"]
+    shown = f"In clean air it leaves the shape of the molecular signal, {_how_often(faults)}."
+    if 2 * total(faults, "analog") < total(faults, "slots"):
+        evidence = f"The signal has afterpulses or a wrong background. {shown}"
+        return Diagnosis("afterpulses", evidence, afterpulse_cure(signal, settings))
+    other = 'glue it to a counting channel, or set daylight = "night" in its products'
+    if len(_channels_of(signal, settings)) == 2:
+        other = 'set daylight = "night" in its products, since counting serves then'
+    return Diagnosis(
+        "analog_baseline",
+        f"The analog baseline undershoots or is distorted where that channel serves alone. {shown}",
+        f"Ingest dark measurements with --dark, or {other}. Afterpulses can give the same shape.",
     )
 
 
-def _air(faults: list[Summary], settings: Settings) -> tuple[str, str, str]:
-    return (
+def _channels(faults: list[Summary], settings: Settings, *, settings_are_right: bool) -> Diagnosis:
+    signal = faults[-1]["signal"]
+    shown = (
+        f"Analog and counting differ by {typical(faults, 'departure'):.0%} where they are glued, {_how_often(faults)}."
+    )
+    if settings_are_right:
+        return Diagnosis(
+            "analog_baseline",
+            f"The analog baseline undershoots or is distorted. {shown} Their lag and dead time are as stated.",
+            f"Ingest dark measurements with --dark, or join them lower with glue_height_m under [signals.{signal}].",
+        )
+    cure = f"Check zero_bin and dead_time_ns under {_channel_tables(signal, settings)}."
+    return Diagnosis("analog_against_counting", shown, cure)
+
+
+def _air(faults: list[Summary]) -> Diagnosis:
+    return Diagnosis(
         "standard_atmosphere",
         f"The Raman signal falls more slowly than the standard atmosphere does, {_how_often(faults)}.",
         f"{SOUNDING} If the finding stays, the detector has afterpulses.",
     )
 
 
-WORDS = {
-    Verdict.OVERLAP_STILL_RISING: _overlap,
-    Verdict.DISTORTED_SIGNAL: _distortion,
-    Verdict.CHANNELS_DISAGREE: _channels,
-    Verdict.WRONG_AIR: _air,
-}
-
-
 def dead_channels(records: Records) -> Iterator[Finding]:
-    found: dict[str, list[tuple[DayOfGroup, Summary]]] = {}
+    found: dict[str, list[Case]] = {}
     for one in records:
         for dead in one.part("dead"):
             if dead["profiles"] >= LEAST_SHARE * dead["of"]:
