@@ -2,7 +2,7 @@
 
     python examples/benchmarks/screening.py [FIRST_SEED] [COUNT]
 
-The rules were developed on seeds below 1000.
+The rules were developed on seeds below 2000.
 """
 
 import sys
@@ -10,8 +10,8 @@ import tempfile
 import tomllib
 import warnings
 from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import tomlkit
@@ -20,7 +20,7 @@ import lidararray
 from lidararray.simulate.station import merged
 from lidararray.simulate.wear import sound_station, worn_station
 from lidararray.variables.flags import Quality
-from lidararray.variables.verdicts import EVIDENCE
+from lidararray.variables.verdicts import EVIDENCE, Verdict
 
 QUANTITIES = (
     *("backscatter", "extinction", "lidar_ratio", "volume_depolarization", "particle_depolarization"),
@@ -28,134 +28,171 @@ QUANTITIES = (
 )
 # A cell holds aerosol from this true backscatter, in 1/(m sr).
 AEROSOL = 2e-7
-# A fault matters if it takes away this share of a quantity's values in aerosol, or moves them by over their total 2σ.
-MATTERS = 0.1
-# The words by which a finding names each planted fault.
-NAMES = {
+# A fault matters if it spoils this share of a quantity's cells in aerosol, of which there are at least so many.
+MATTERS, LEAST_CELLS = 0.1, 20
+# The kind of finding that names each planted fault. What a finding's text also suggests does not count.
+KINDS = {
     "overlap_creep": "overlap",
     "overlap_drift": "overlap",
     "overlap_differs": "overlap",
-    "analog_undershoot": "analog baseline",
-    "analog_distortion": "analog baseline",
+    "analog_undershoot": "analog_baseline",
+    "analog_distortion": "analog_baseline",
     "afterpulses": "afterpulses",
     "dew": "dew",
-    "dead_channel": "dead",
+    "dead_channel": "dead_channel",
+    "wrong_dead_time": "dead_time",
+    "wrong_lag": "analog_lag",
+    "wrong_zero_bin": "zero_bin",
+    "wrong_full_overlap": "overlap",
+    "wrong_gain_ratio": "gain_ratio",
 }
 
 
-def processed(simulation, changes=None, *, true_settings=False):
-    """Each product in memory, with its truth; and the findings."""
-    warnings.simplefilter("ignore")
+class Quantity(NamedTuple):
+    """One quantity of one product, as arrays of one shape."""
+
+    value: np.ndarray
+    noise: np.ndarray
+    total_error: np.ndarray
+    truth: np.ndarray
+    in_aerosol: np.ndarray
+    usable: np.ndarray
+    # Refused on evidence, where the flags alone would let it through.
+    refused: np.ndarray
+
+
+def quantity_of(product, truth, name):
+    value, noise, verdict = (product[name + ending].values for ending in ("", "_uncertainty", "_verdict"))
+    total_error = np.hypot(noise, product[f"{name}_systematic_uncertainty"].values)
+    refused, in_aerosol = np.isin(verdict, EVIDENCE) & np.isfinite(value), np.ones(value.shape, bool)
+    if "altitude" in product[name].dims:
+        flags = product.get(f"{name}_quality_flag", product["quality_flag"]).values
+        refused &= flags & Quality.INSTRUMENTAL == 0
+        in_aerosol = truth["backscatter"].values > AEROSOL
+    return Quantity(value, noise, total_error, truth[name].values, in_aerosol, verdict == Verdict.USABLE, refused)
+
+
+def measured_quantities(archive, simulation):
+    """By the product's name and their own. An assumed lidar ratio is no measurement."""
+    truths, found = {}, {}
+    for group in archive.products:
+        product = archive.product(group)
+        if product.method == "angstrom":
+            continue
+        fine = product.method == "attenuated"
+        if fine not in truths:
+            truths[fine] = simulation.truth(fine=fine)
+        truth = truths[fine].sel(wavelength=product.wavelength, method="nearest")
+        product = product.drop_dims("source", errors="ignore").sel(time=truth.time).compute()
+        for name in QUANTITIES:
+            if name in product and (name != "lidar_ratio" or product.method == "raman"):
+                found[group, name] = quantity_of(product, truth, name)
+    return found
+
+
+def processed(simulation, changes):
+    """The quantities, and the kinds of the findings."""
     raw = simulation.raw()
     with tempfile.TemporaryDirectory() as folder:
-        if true_settings:
-            simulation.write_station(folder)
-        else:
-            proposed = tomllib.loads(lidararray.init(folder, raw))
-            Path(folder, "station.toml").write_text(tomlkit.dumps(merged(proposed, changes or {})))
+        proposed = tomllib.loads(lidararray.init(folder, raw))
+        Path(folder, "station.toml").write_text(tomlkit.dumps(merged(proposed, changes)))
         lidararray.run(folder, raw, workers=0, report=False)
-        archive, truths, products = lidararray.open_archive(folder), {}, {}
-        for name in archive.products:
-            product = archive.product(name)
-            if "wavelength" in product.attrs and product.method != "angstrom":
-                fine = product.method == "attenuated"
-                truth = truths[fine] = truths.get(fine) or simulation.truth(fine=fine)
-                truth = truth.sel(wavelength=product.wavelength, method="nearest")
-                products[name] = product.sel(time=truth.time).compute(), truth
-        return products, lidararray.check(archive)
+        archive = lidararray.open_archive(folder)
+        return measured_quantities(archive, simulation), [finding.kind for finding in lidararray.check(archive)]
 
 
-def quantities(products):
-    """Of each measured quantity: its product's name and its own, value, total 2σ, verdict, truth, and aerosol cells."""
-    for name, (product, truth) in products.items():
-        for quantity in QUANTITIES:
-            if quantity in product and (quantity != "lidar_ratio" or product.method == "raman"):
-                value, verdict = product[quantity].values, product[f"{quantity}_verdict"].values
-                errors = (product[f"{quantity}_{kind}uncertainty"].values for kind in ("", "systematic_"))
-                aerosol = truth["backscatter"].values > AEROSOL if value.ndim == 2 else np.ones(value.shape, bool)
-                yield (name, quantity), value, 2 * np.hypot(*errors), verdict, truth[quantity].values, aerosol
+def coverage(quantities):
+    counts = Counter()
+    for (_, name), one in quantities.items():
+        usable = one.usable & np.isfinite(one.truth)
+        covered = usable & (np.abs(one.value - one.truth) <= 2 * one.total_error)
+        counts[name, "usable"] += usable.sum()
+        counts[name, "covered"] += covered.sum()
+        counts[name, "usable in aerosol"] += (usable & one.in_aerosol).sum()
+        counts[name, "covered in aerosol"] += (covered & one.in_aerosol).sum()
+    return counts
 
 
-def worn(seed):
-    station, counts = worn_station(seed), Counter()
-    products, findings = processed(station.simulation, station.changes)
-    found = {key: parts for key, *parts in quantities(products)}
-    for (_, quantity), (value, allowed, verdict, truth, aerosol) in found.items():
-        usable = (verdict == 0) & np.isfinite(truth)
-        covered = usable & (np.abs(value - truth) <= allowed)
-        counts.update({(quantity, "usable"): usable.sum(), (quantity, "covered"): covered.sum()})
-        counts.update({(quantity, "aerosol"): (usable & aerosol).sum(), (quantity, "both"): (covered & aerosol).sum()})
-
-    matters = False
-    twin = processed(station.sound, station.changes if station.fault == "dew" else None)[0]
-    for key, sound, allowed, verdict, _, aerosol in quantities(twin):
-        value, judged = found.get(key, [np.nan])[0], (verdict == 0) & aerosol
-        if sound.ndim == 2 and judged.sum() >= 20:
-            matters |= np.mean(~(np.abs(value - sound) <= allowed)[judged]) >= MATTERS
-    words = [NAMES[station.fault]] if station.fault in NAMES else _keys(station.changes)
-    named = any(word in str(finding).lower() for finding in findings for word in words)
-    first = bool(findings) and any(word in f"{findings[0].kind} {findings[0].evidence}".lower() for word in words)
-    return counts, (seed, station.fault, bool(matters), named, first, [finding.kind for finding in findings])
+def matters(station, worn):
+    """Whether the fault takes values from the same lidar without it, or moves them by more than their total 2σ."""
+    twin, _ = processed(station.sound, station.changes if station.fault == "dew" else {})
+    for key, sound in twin.items():
+        cells = sound.usable & sound.in_aerosol
+        if cells.sum() < LEAST_CELLS:
+            continue
+        if key not in worn:
+            return True
+        in_place = np.abs(worn[key].value - sound.value) <= 2 * sound.total_error
+        if np.mean((worn[key].refused | ~in_place)[cells]) >= MATTERS:
+            return True
+    return False
 
 
-def _keys(tables):
-    return {key for section in tables.values() for table in section.values() for key in table}
+def losses(quantities):
+    counts = Counter()
+    for (_, name), one in quantities.items():
+        counts[name, "kept"] += one.usable.sum()
+        counts[name, "usable by the flags"] += (one.usable | one.refused).sum()
+        before, after = (mean_in_noise(one, one.value, cells) for cells in (one.usable | one.refused, one.usable))
+        counts["means"] += np.ma.count(after)
+        counts["moved means"] += np.ma.filled(abs(after - before) > 1, False).sum()
+        error = one.value - one.truth
+        before, after = (mean_in_noise(one, error, cells) for cells in (one.usable | one.refused, one.usable))
+        counts["worsened means"] += np.ma.filled(abs(after) - abs(before) > 1, False).sum()
+    return counts
 
 
-def sound(seed, true_settings):
-    counts, shifts = Counter(), []
-    products, findings = processed(sound_station(seed), true_settings=true_settings)
-    for (name, quantity), value, _, verdict, _, _ in quantities(products):
-        product, refused = products[name][0], np.isin(verdict, EVIDENCE) & np.isfinite(value)
-        if value.ndim == 2:
-            # These the flags alone have always kept out.
-            own = quantity == "backscatter" and "backscatter_quality_flag" in product
-            refused &= product["backscatter_quality_flag" if own else "quality_flag"].values & Quality.INSTRUMENTAL == 0
-            noise = product[f"{quantity}_uncertainty"].values
-            shifts.append(_shifts(value, noise, verdict == 0, refused))
-        counts.update({(quantity, "kept"): (verdict == 0).sum(), (quantity, "refused"): refused.sum()})
-    shifts = np.concatenate(shifts)
-    counts.update({("means", "all"): shifts.size, ("means", "moved"): (shifts > 1).sum()})
-    return counts, (seed, [finding.kind for finding in findings])
-
-
-def _shifts(value, noise, kept, refused):
-    """How far screening moves the mean over the slots at each altitude, in the random errors of what is left."""
-    columns = kept.any(axis=0)
-    value, noise, kept, before = (part[:, columns] for part in (value, noise, kept, kept | refused))
-    mean, earlier = (np.where(cells, value, 0).sum(0) / cells.sum(0) for cells in (kept, before))
-    return np.abs(mean - earlier) / (np.sqrt(np.where(kept, noise**2, 0).sum(0)) / kept.sum(0))
+def mean_in_noise(one, values, cells):
+    """The mean of these cells over the slots, at each altitude, in random errors of the mean of the usable ones."""
+    noise = np.sqrt(np.ma.array(one.noise**2, mask=~one.usable).sum(0)) / one.usable.sum(0)
+    return np.ma.array(values, mask=~cells).mean(0) / noise
 
 
 def percent(part, whole):
     return f"{100 * part / whole:.1f} %" if whole else "–"
 
 
-def main(first=1000, count=50):
-    seeds = range(first, first + count)
-    with ProcessPoolExecutor() as pool:
-        results = list(pool.map(worn, seeds))
-        sounds = {true: list(pool.map(sound, seeds, [true] * count)) for true in (False, True)}
-    counts = sum((one for one, _ in results), Counter())
-    kept = {true: sum((one for one, _ in found), Counter()) for true, found in sounds.items()}
-    print("| Quantity | Worn: usable values | Within 2σ | In aerosol | Sound: kept | With the true settings |")
-    print("|---|---|---|---|---|---|")
+def worn_lidars(seeds):
+    counts, ranks = Counter(), []
+    for seed in seeds:
+        station = worn_station(seed)
+        quantities, kinds = processed(station.simulation, station.changes)
+        counts.update(coverage(quantities))
+        if matters(station, quantities):
+            kind = KINDS[station.fault]
+            ranks.append(kinds.index(kind) if kind in kinds else None)
+            print(f"  {seed} {station.fault}: {kinds}", flush=True)
+    named = len(ranks) - ranks.count(None)
+    print(f"The fault matters in {len(ranks)} of {len(seeds)}. `check` names it in {named}, first in {ranks.count(0)}.")
+    print("\n| Quantity | Usable values | Within their total 2σ | The same, in aerosol |\n|---|---|---|---|")
     for name in QUANTITIES:
-        shares = [percent(counts[name, a], counts[name, b]) for a, b in (("covered", "usable"), ("both", "aerosol"))]
-        shares += [percent(one[name, "kept"], one[name, "kept"] + one[name, "refused"]) for one in kept.values()]
-        print(f"| `{name}` | {counts[name, 'usable']} | {' | '.join(shares)} |")
+        everywhere = percent(counts[name, "covered"], counts[name, "usable"])
+        in_aerosol = percent(counts[name, "covered in aerosol"], counts[name, "usable in aerosol"])
+        print(f"| `{name}` | {counts[name, 'usable']} | {everywhere} | {in_aerosol} |")
 
-    cases = [case for _, case in results if case[2]]
-    named, first = (sum(case[index] for case in cases) for index in (3, 4))
-    print(f"\nThe fault matters in {len(cases)} of {count}. `check` names it in {named}, and first in {first}.")
-    for seed, fault, _, named, first, kinds in cases:
-        if not first:
-            print(f"  {seed} {fault}: {'among others' if named else 'missed'} {kinds}")
-    for true, found in sounds.items():
-        alarms = [case for _, case in found if case[1]]
-        moved = percent(kept[true]["means", "moved"], kept[true]["means", "all"])
-        print(f"Sound, {'true' if true else 'no'} settings: {moved} of the means move by more than their noise.")
-        print(f"  `check` finds something in {len(alarms)} of {count}: {alarms}")
+
+def sound_lidars(seeds):
+    counts = Counter()
+    for seed in seeds:
+        quantities, kinds = processed(sound_station(seed), {})
+        counts.update(losses(quantities))
+        if kinds:
+            counts["alarms"] += 1
+            print(f"  {seed} sound: {kinds}", flush=True)
+    print(f"`check` finds something in {counts['alarms']} of {len(seeds)} sound lidars.")
+    moved, worsened = (percent(counts[f"{kind} means"], counts["means"]) for kind in ("moved", "worsened"))
+    print(f"Of {counts['means']} means, {moved} move by more than their noise. The error grows by that in {worsened}.")
+    print("\n| Quantity | Usable by the flags | Kept |\n|---|---|---|")
+    for name in QUANTITIES:
+        before = counts[name, "usable by the flags"]
+        print(f"| `{name}` | {before} | {percent(counts[name, 'kept'], before)} |")
+
+
+def main(first=2000, count=50):
+    warnings.simplefilter("ignore")
+    worn_lidars(range(first, first + count))
+    print()
+    sound_lidars(range(first, first + count))
 
 
 if __name__ == "__main__":

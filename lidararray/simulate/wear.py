@@ -75,8 +75,9 @@ def worn_station(seed: int) -> WornStation:
     """A station like those of `sound_station`, with one fault. The faults, and the wrong settings, come in turn."""
     random = np.random.default_rng([seed, *b"worn"])
     turn, index = divmod(seed, len(FAULTS))
-    name = list(FAULTS)[index]
-    fault = FAULTS[name][turn % len(FAULTS[name])]
+    variants = FAULTS[index]
+    name = list(variants)[turn % len(variants)]
+    fault = variants[name]
     sound = random_station(random, _one(random, [design for design in DESIGNS if fault.suits(design)]))
     severity = random.random()
     lidar, receivers, changes = fault.plant(random, sound, severity)
@@ -194,21 +195,21 @@ def _wrong_gain_ratio(random: np.random.Generator, sound: Simulation, severity: 
     return Damage(sound.lidar, pair, {"signals": {"532": keys}})
 
 
-# Each fault with its variants.
-FAULTS = {
-    "overlap_creep": [Fault(_overlap_creep)],
-    "overlap_drift": [Fault(_overlap_drift)],
-    "overlap_differs": [Fault(_overlap_differs, lambda design: len(design.names) > 1)],
-    "analog_undershoot": [Fault(_analog_undershoot, lambda design: design.detection != "counting")],
-    "analog_distortion": [Fault(_analog_distortion, lambda design: design.detection != "counting")],
-    "afterpulses": [Fault(_afterpulses)],
-    "dew": [Fault(_dew)],
-    "dead_channel": [Fault(_dead_channel, lambda design: len(design.names) > 1)],
-    "wrong_setting": [
-        Fault(_wrong_dead_time, lambda design: design.detection != "analog"),
-        Fault(_wrong_lag, lambda design: design.detection == "both"),
-        Fault(_wrong_zero_bin),
-        Fault(_wrong_full_overlap),
-        Fault(_wrong_gain_ratio, lambda design: "532s" in design.names),
-    ],
-}
+# The wrong settings share one turn.
+FAULTS = (
+    {"overlap_creep": Fault(_overlap_creep)},
+    {"overlap_drift": Fault(_overlap_drift)},
+    {"overlap_differs": Fault(_overlap_differs, lambda design: len(design.names) > 1)},
+    {"analog_undershoot": Fault(_analog_undershoot, lambda design: design.detection != "counting")},
+    {"analog_distortion": Fault(_analog_distortion, lambda design: design.detection != "counting")},
+    {"afterpulses": Fault(_afterpulses)},
+    {"dew": Fault(_dew)},
+    {"dead_channel": Fault(_dead_channel, lambda design: len(design.names) > 1)},
+    {
+        "wrong_dead_time": Fault(_wrong_dead_time, lambda design: design.detection != "analog"),
+        "wrong_lag": Fault(_wrong_lag, lambda design: design.detection == "both"),
+        "wrong_zero_bin": Fault(_wrong_zero_bin),
+        "wrong_full_overlap": Fault(_wrong_full_overlap),
+        "wrong_gain_ratio": Fault(_wrong_gain_ratio, lambda design: "532s" in design.names),
+    },
+)

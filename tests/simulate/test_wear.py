@@ -19,7 +19,7 @@ def test_a_fault_changes_the_named_receivers_and_no_others(seed):
     worn = worn_station(seed)
     differs = (worn.simulation.raw().raw_signal != worn.sound.raw().raw_signal).any(["time", "bin"])
     changed = {channel.receiver.name for channel in worn.sound.lidar.channels if differs.sel(channel=channel.id)}
-    assert worn.fault == list(FAULTS)[seed]
+    assert worn.fault in FAULTS[seed]
     assert changed == set(worn.receivers)
     assert bool(worn.changes) == (worn.fault == "dew")
 
