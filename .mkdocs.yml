@@ -10,6 +10,7 @@ nav:
   - First run: index.md
   - Using it:
       - Your own station: station.md
+      - Screening and check: screening.md
       - Reprocessing and variants: reprocessing.md
       - The chain in a notebook: notebook.md
       - Formats: formats.md

@@ -2,7 +2,7 @@
 
     python examples/accuracy.py [DATA]
 
-DATA is the folder that holds `reference/`; by default, the one that the tests read.
+DATA is the folder that holds `reference/` and `real/`; by default, the one that the tests read.
 """
 
 import sys
@@ -17,7 +17,7 @@ ROOT = Path(__file__).parents[1]
 sys.path.insert(0, str(ROOT))
 
 import lidararray  # noqa: E402
-from examples import eldamwl_comparison  # noqa: E402
+from examples import eldamwl_comparison, usable_yield  # noqa: E402
 from lidararray import retrieve  # noqa: E402
 from tests.reference_data import DATA, ELDA_LAYERS, earlinet_elastic, earlinet_raman  # noqa: E402
 
@@ -164,6 +164,7 @@ def page(data, scores):
         uncertainties=uncertainty_table(scores),
         elastic=table(["Method", "355 nm", "532 nm", "1064 nm"], elastic),
         chain=chain_table(data),
+        stations=table(usable_yield.HEAD, usable_yield.rows(data)),
     )
 
 
