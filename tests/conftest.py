@@ -79,3 +79,19 @@ def demo_archive(demo_run):
     """Copy it before changing it."""
     assert demo_run.code == 0, demo_run.errors
     return demo_run.folder
+
+
+@pytest.fixture
+def shell(monkeypatch, capsys):
+    """Runs a command in this process, and gives its exit code, stdout and stderr."""
+    from lidararray.cli import main
+
+    def call(*arguments):
+        monkeypatch.setattr(sys, "argv", ["lidararray", *map(str, arguments)])
+        monkeypatch.delenv("LIDARARRAY_DEBUG", raising=False)
+        monkeypatch.setattr("warnings.showwarning", None)
+        with pytest.raises(SystemExit) as ended:
+            main()
+        return ended.value.code, *capsys.readouterr()
+
+    return call

@@ -200,10 +200,15 @@ class RawStore(Store):
     def drop_empty_setups(self) -> None:
         for key in sorted(self.groups.keys() - self.named_setups):
             if not self.blocks_on_disk(key, ["raw_signal"]):
-                del self.groups[key]
-                self.describe([])
-                self.folder.delete([f"{key}/{METADATA}"])
-                self.folder.delete_tree(key)
+                self.drop_setup(key)
+
+    def drop_setup(self, key: str) -> None:
+        """Delete a set-up that the ledger no longer names. The signals go first, so what a kill leaves is empty."""
+        self.folder.delete_tree(f"{key}/raw_signal")
+        self.groups.pop(key, None)
+        self.describe([])
+        self.folder.delete([f"{key}/{METADATA}"])
+        self.folder.delete_tree(key)
 
     def drop_unwritten_setups(self) -> None:
         """Folders of which no ledger and no metadata know: half deleted, or begun by the first release."""

@@ -11,13 +11,14 @@ import typer
 
 from ..errors import LidarArrayError
 from ..version import __version__
-from . import archive, check, climatology, demo, export, overlap, report, simulate, status, validate, view
+from . import archive, check, climatology, demo, export, overlap, remove, report, simulate, status, validate, view
 
 COMMANDS: dict[str, Callable[..., None]] = {
     "demo": demo.command,
     "run": archive.run,
     "init": archive.init,
     "ingest": archive.ingest,
+    "remove": remove.command,
     "process": archive.process,
     "status": status.command,
     "check": check.command,

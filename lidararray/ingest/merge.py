@@ -29,6 +29,8 @@ class Replacing:
 
     added: dict[Entry, Digests] = field(default_factory=dict)
     confirmed: dict[Entry, Digests] = field(default_factory=dict)
+    # Whether removed profiles may return. In a run of several rounds they wait until all other files are known.
+    takes_back: bool = True
 
 
 @dataclass
@@ -144,10 +146,10 @@ class Merge:
         one.held, one.is_changed = held, bool(turns_dark.any()) or not stored.is_intact
 
         new = np.delete(arrived, again)
-        if self._replacing is None:
+        if self._replacing is None or not self._replacing.takes_back:
             self.removed.update(one.arrived["path"][np.isin(one.arrived["digest"], removed)])
             new = new[~np.isin(new["digest"], removed)]
-        else:
+        if self._replacing is not None:
             _extend(self._replacing.confirmed, entry, arrived["digest"][again])
         if not stored.is_intact and stored.is_exactly(joined([held, new])):
             new["block"] = NOT_STORED

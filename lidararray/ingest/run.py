@@ -43,15 +43,26 @@ class IngestRun:
         self._ingest(scan_parts([(given, [GIVEN] * given.sizes["time"])], set()), {GIVEN}, given)
 
     def files(self, files: list[Arrival], advance: Callable[[float], None] = lambda _: None) -> None:
-        for of_round in _batches(files, *ROUND):
-            scan = self._scan(of_round, advance)
-            unstored, removed = self._ingest(scan, {file.path for file in of_round})
-            days = _days_of_files(scan)
-            settled = [file for file in of_round if file.path in days and file.path not in unstored]
-            notes = np.array([(file.mark, *days[file.path], 0, file.path in removed) for file in settled], NOTE)
-            notes["held"] = self._store.profile_counter()(notes["first_day"], notes["last_day"])
-            self._arrivals.note([file.path for file in settled], notes, scan.refused)
-            advance(len(of_round) / 2)
+        rounds, replacing = list(_batches(files, *ROUND)), self._replacing
+        if replacing is not None and len(rounds) > 1:
+            replacing.takes_back = False
+            waiting = [file for of_round in rounds for file in self._round(of_round, advance)]
+            replacing.takes_back = True
+            rounds, advance = list(_batches(waiting, *ROUND)), lambda _: None
+        for of_round in rounds:
+            self._round(of_round, advance)
+
+    def _round(self, files: list[Arrival], advance: Callable[[float], None]) -> list[Arrival]:
+        """Returns the files that have removed profiles."""
+        scan = self._scan(files, advance)
+        unstored, removed = self._ingest(scan, {file.path for file in files})
+        days = _days_of_files(scan)
+        settled = [file for file in files if file.path in days and file.path not in unstored]
+        notes = np.array([(file.mark, *days[file.path], 0, file.path in removed) for file in settled], NOTE)
+        notes["held"] = self._store.profile_counter()(notes["first_day"], notes["last_day"])
+        self._arrivals.note([file.path for file in settled], notes, scan.refused)
+        advance(len(files) / 2)
+        return [file for file in files if file.path in removed]
 
     def _scan(self, files: list[Arrival], advance: Callable[[float], None]) -> Scan:
         scan = Scan()
@@ -100,10 +111,12 @@ class IngestRun:
                 )
         changes = [change for change in changes if change.day not in failed_days]
         self._arrivals.forget([day_number(change.day) for change in changes if change.changes_removals])
-        for path in sorted(scan.refused):
+        if self._replacing is not None and not self._replacing.takes_back:
+            paths = paths - merge.removed  # they are counted when they are read again
+        for path in sorted(scan.refused.keys() & paths):
             display.fail(self._outcome, scan.refused[path])
         added = set[str]().union(*(change.paths for change in changes))
-        self._outcome.done += len(added - failed)
+        self._outcome.done += len((added & paths) - failed)
         unchanged = paths - added - failed - scan.refused.keys()
         self._outcome.unchanged += len(unchanged)
         self.removed += len(unchanged & merge.removed)

@@ -99,12 +99,13 @@ def _raw(contents: ArchiveContents) -> dict[str, Any]:
 
 
 def _groups(plan: Plan) -> dict[str, Any]:
-    due = find_due(plan, select(plan, None, *day_range(None, None))).days
+    due = find_due(plan, select(plan, None, *day_range(None, None)))
     groups = {}
     for name in plan.layouts:
         # A day also waits for its own estimates.
         waits_for = {name, *(lookup.series for lookup in plan.lookups([name], plan.used_chains).values())}
-        waiting = {day for day, stamps in due.items() if waits_for & stamps.keys()}
+        waiting = {day for day, stamps in due.days.items() if waits_for & stamps.keys()}
+        waiting |= {day for day, stale in due.stale if stale == name}  # as after a removal of all its profiles
         records = [record for day in plan.days if day not in waiting and (record := plan.record(day, name))]
         slots: Counter[str] = Counter()
         for record in records:

@@ -1,5 +1,6 @@
 """`init`: a station file from a sample of the raw files."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,6 +12,7 @@ from ..archive.lock import writing
 from ..errors import ReadError, StationError
 from ..ingest.listing import raw_files
 from ..ingest.scan import credible, measurements
+from ..ingest.sites import StatedSite, commonest
 from ..pipeline.contents import ArchiveContents
 from ..pipeline.simultaneous import join_simultaneous
 from ..readers.search import Paths
@@ -110,8 +112,21 @@ def _sample(paths: Sequence[str]) -> list[xr.Dataset]:
                 break
     if not found:
         raise ReadError("\n".join(["None of the files holds raw profiles that can be used.", *map(str, errors[:10])]))
-    setups = {key: _in_order(parts) for key, parts in found.items()}
+    setups = {key: _in_order(parts) for key, parts in _of_one_site(found).items()}
     return [_with_darks_marked(raw.load()) for raw in join_simultaneous(setups).values()]
+
+
+def _of_one_site(found: dict[str, list[xr.Dataset]]) -> dict[str, list[xr.Dataset]]:
+    """Without a stranger's files among the station's, which `ingest` will name."""
+    usual = commonest(Counter(StatedSite.of(raw.attrs) for parts in found.values() for raw in parts))
+    if usual is None or usual.position is None:
+        return found
+
+    def is_ours(raw: xr.Dataset) -> bool:
+        site = StatedSite.of(raw.attrs)
+        return site.position is None or site.is_near(usual)
+
+    return {key: ours for key, parts in found.items() if (ours := list(filter(is_ours, parts)))}
 
 
 def _runs(rows: np.ndarray, count: int) -> np.ndarray:

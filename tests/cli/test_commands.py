@@ -7,21 +7,7 @@ import sys
 
 import pytest
 
-from lidararray.cli import main
 from tests import archives
-
-
-@pytest.fixture
-def shell(monkeypatch, capsys):
-    def call(*arguments):
-        monkeypatch.setattr(sys, "argv", ["lidararray", *map(str, arguments)])
-        monkeypatch.delenv("LIDARARRAY_DEBUG", raising=False)
-        monkeypatch.setattr("warnings.showwarning", None)
-        with pytest.raises(SystemExit) as ended:
-            main()
-        return ended.value.code, *capsys.readouterr()
-
-    return call
 
 
 def test_help_imports_nothing_heavy():

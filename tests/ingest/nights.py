@@ -15,6 +15,7 @@ from tests import archives
 
 DAYS = ("2020-02-28", "2020-03-01", "2020-03-02")
 LIDAR = Lidar.of("355", bins=256, profile_seconds=300)
+HERE = b"Hillside", b"0011.200 046.500"
 STAMP = re.compile(rb"\d\d/\d\d/\d{4} \d\d:\d\d:\d\d")
 
 
@@ -45,8 +46,23 @@ def copies(files, folder, *, seconds=0, header=(), other_values=False):
     return [folder / path.name for path in files]
 
 
+def at_site(name, longitude, latitude):
+    """The `header` of files that state another site."""
+    return list(zip(HERE, (name.encode(), b"%08.3f %07.3f" % (longitude, latitude)), strict=True))
+
+
 def stored(archive):
     return lidararray.open_archive(archive).raw().compute(scheduler="synchronous")
+
+
+def by_day(archive):
+    """For each of the days, the set-up, time and signals of its profiles."""
+    opened, found = lidararray.open_archive(archive), {day: set() for day in DAYS}
+    for key in opened.setups:
+        raw = opened.raw(key).compute(scheduler="synchronous")
+        for time, signal in zip(raw["time"].values, raw["raw_signal"].values, strict=True):
+            found[str(time.astype("M8[D]"))].add((key, time, signal.tobytes()))
+    return found
 
 
 def assert_holds(archive, expected):

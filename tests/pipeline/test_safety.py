@@ -17,6 +17,7 @@ from lidararray.archive.folder import Folder
 from lidararray.archive.lock import writing
 from lidararray.variables.flags import Status
 from tests import archives
+from tests.ingest import nights
 from tests.pipeline import victims
 
 pytestmark = [
@@ -120,6 +121,38 @@ def test_going_back_to_the_old_settings_after_a_kill_redoes_the_overwritten_days
     (small_copy / "station.toml").write_text(original)
     assert archives.update(small_copy).done
     archives.assert_same(small_copy, small_station.contents)
+
+
+@pytest.mark.parametrize("mistake", ["some profiles", "everything", "values", "bin width"])
+def test_kills_while_a_mistake_is_undone(children, shell, tmp_path, mistake):
+    """Each day is as before or as after, also once its ledger month is lost, and the command can be run again."""
+    files, start = nights.write(tmp_path / "raw"), tmp_path / "start"
+    lidararray.ingest(start, files)
+    if mistake in ("values", "bin width"):
+        change = {"other_values": True} if mistake == "values" else {"header": [(b" 15.00 ", b" 07.50 ")]}
+        nights.copies(files[3:12], tmp_path / "corrected", **change)
+        command = ["ingest", tmp_path / "corrected", "--replace", "--workers", 0]
+    else:
+        command = ["remove", "--yes", "--end", "2020-03-01T01:10" if mistake == "some profiles" else "2021"]
+    finished = shutil.copytree(start, tmp_path / "finished")
+    assert in_child(children, victims.command, finished, command, None, tmp_path / "n") == 0
+    before, after, changes = nights.by_day(start), nights.by_day(finished), int((tmp_path / "n").read_text())
+    assert before != after
+
+    for moment in range(changes)[2 :: 1 if os.environ.get("LIDARARRAY_EVERY_KILL") else changes // 5]:
+        archive = shutil.copytree(start, tmp_path / f"killed{moment}")
+        assert in_child(children, victims.command, archive, command, moment) == -signal.SIGKILL
+        copy = shutil.copytree(archive, tmp_path / f"copy{moment}")
+        (copy / "raw.zarr/.ledger/2020-03.json").unlink(missing_ok=True)
+        assert not nights.mend(copy)
+        left, rebuilt = nights.by_day(archive), nights.by_day(copy)
+        for day in nights.DAYS:
+            assert left[day] in (before[day], after[day])
+            assert rebuilt[day] in (left[day], after[day])
+        code, _, said = shell(command[0], archive, *command[1:])
+        assert code == 0 or "holds no such profiles" in said
+        assert nights.by_day(archive) == after
+        assert not nights.check(archive)
 
 
 @pytest.mark.parametrize("ingested", [False, True])

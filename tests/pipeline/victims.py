@@ -10,10 +10,21 @@ from contextlib import suppress
 import lidararray
 from lidararray.archive.folder import Folder
 from lidararray.archive.lock import writing
+from lidararray.cli import app
 
 
 def run(archive, raw, moment, count_file=None):
     """Ingest and process, and die by SIGKILL just before the archive's change of this number."""
+    die_during(lambda: lidararray.run(archive, raw, report=False), archive, moment, count_file)
+
+
+def command(archive, arguments, moment, count_file=None):
+    """The same for a command, whose first argument is the archive."""
+    name, *others = map(str, arguments)
+    die_during(lambda: app([name, str(archive), *others], standalone_mode=False), archive, moment, count_file)
+
+
+def die_during(action, archive, moment, count_file):
     changes = 0
 
     def watch(event, arguments):
@@ -24,7 +35,7 @@ def run(archive, raw, moment, count_file=None):
             changes += 1
 
     sys.addaudithook(watch)
-    lidararray.run(archive, raw, report=False)
+    action()
     if count_file:
         count_file.write_text(str(changes))
 
