@@ -15,6 +15,7 @@ nav:
       - The chain in a notebook: notebook.md
       - Formats: formats.md
       - A cluster: cluster.md
+      - Damage and repair: damage.md
       - Catalogs: catalogs.md
       - Validation: validation.md
       - Climatology: climatology.md

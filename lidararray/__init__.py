@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from .workflows.report import report
     from .workflows.run import run
     from .workflows.validation import validate
+    from .workflows.verify import verify
 
 __all__ = [
     "Archive",
@@ -56,6 +57,7 @@ __all__ = [
     "score",
     "screen",
     "validate",
+    "verify",
 ]
 
 # Each name is imported when it is first used, so that `--help` need not wait for xarray.
@@ -83,6 +85,7 @@ _MODULES = {
     "score": "analysis",
     "screen": "quality.screening",
     "validate": "workflows.validation",
+    "verify": "workflows.verify",
 }
 
 

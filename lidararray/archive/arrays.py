@@ -6,7 +6,7 @@ Going through zarr-python costs 2 ms a chunk, and a day has hundreds. The codecs
 import json
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -194,10 +194,23 @@ def write_arrays(folder: Folder, arrays: Mapping[str, Any]) -> None:
 
 
 def write_group(
-    folder: Folder, attrs: Mapping[str, Any], arrays: Mapping[str, Any], *, durable: bool = False
+    folder: Folder,
+    attrs: Mapping[str, Any],
+    arrays: Mapping[str, Any],
+    *,
+    stored: Mapping[str, Any] | None = None,
+    durable: bool = False,
 ) -> dict[str, Any]:
-    """Write the arrays' metadata, then the group's consolidated metadata, which readers use."""
-    write_arrays(folder, arrays)
+    """Write the arrays' metadata, then the group's consolidated metadata, which readers use.
+
+    The group's `stored` metadata saves reading that of each array, to see which differ.
+    """
+    if stored is None:
+        write_arrays(folder, arrays)
+    else:
+        before = members(stored)
+        changed = [name for name in arrays if to_json(arrays[name]) != to_json(before.get(name))]
+        folder.write_all({f"{name}/{METADATA}": to_json(arrays[name]) for name in changed})
     group = group_metadata(attrs, arrays)
     folder.update(METADATA, group_content(group), durable=durable)
     return dict(json.loads(to_json(group)))
@@ -215,28 +228,37 @@ def write_root(store: Folder, groups: Mapping[str, Mapping[str, Any]], *, durabl
     store.update(METADATA, root_content(groups), durable=durable)
 
 
-def read_root(store: Folder) -> tuple[int | None, list[str]]:
-    """The oldest format version in a store, and the groups that its root lists. A damaged root knows neither."""
-    content = store.read(METADATA) or b""
+def read_root(store: Folder) -> tuple[int | None, Mapping[str, Any]]:
+    """The oldest format version in a store, and the attributes of each group that its root lists, unless damaged."""
+    return _parse_root(store.url, store.read(METADATA) or b"")
+
+
+@lru_cache(maxsize=8)  # a command opens each store several times, and a root describes hundreds of arrays
+def _parse_root(url: str, content: bytes) -> tuple[int | None, Mapping[str, Any]]:
+    checked = parse_checked(content)
     try:
-        root = json.loads(content)
+        root = checked or json.loads(content)
         version = root.get("attributes", {}).get(FORMAT_KEY)
     except (ValueError, AttributeError):
-        return None, []
-    intact = parse_checked(content, optional=version != FORMAT) is not None
+        return None, {}
+    intact = checked is not None or (version != FORMAT and not has_checksum(content))
     if isinstance(version, int) and version > FORMAT:
         otherwise = "" if intact else f" If no newer release wrote it, delete its {METADATA}, which is then damaged."
         raise ArchiveError(
-            f"{store.url} has format version {version}, which is newer than this lidararray's, {FORMAT}. "
+            f"{url} has format version {version}, which is newer than this lidararray's, {FORMAT}. "
             f"Upgrade lidararray to use it.{otherwise}"
         )
     if not intact:
-        return None, []
+        return None, {}
     if not isinstance(version, int):
-        raise ArchiveError(f"{store.url} is a Zarr store that lidararray did not write. Choose another archive.")
-    listed = root.get("consolidated_metadata", {}).get("metadata", {})
-    migrating = any(name.endswith("/time") and not _has_checksums(array) for name, array in listed.items())
-    return 1 if migrating else version, [name for name in listed if "/" not in name]
+        raise ArchiveError(f"{url} is a Zarr store that lidararray did not write. Choose another archive.")
+    try:
+        listed = members(root)
+        migrating = any(name.endswith("/time") and not _has_checksums(array) for name, array in listed.items())
+        groups = {name: group["attributes"] for name, group in listed.items() if "/" not in name}
+    except (LookupError, TypeError):  # damage that version 1 had no checksum for
+        return None, {}
+    return 1 if migrating else version, groups
 
 
 def find_groups(store: Folder, listed: Collection[str]) -> dict[str, dict[str, Any] | None]:

@@ -1,5 +1,6 @@
 """Intake catalogs. They name only Intake's own readers, so they open without lidararray."""
 
+import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -7,12 +8,15 @@ import yaml
 
 from ..errors import ArchiveError
 from ..station.site import Site
+from .checksums import CURE, DamageError, crc
 from .folder import Folder, digest
-from .products import LAYOUT_KEY, Layout, ProductStore, variants
+from .products import LAYOUT_KEY, Layout, ProductStore, store_name, variants
 from .raw import RAW, RawStore
 
 CATALOG = "catalog.yaml"
 HERE = "{CATALOG_DIR}"
+# The first line of an archive's catalog. That of a network has none, since its addresses may be edited.
+_CHECKSUM_LINE = re.compile(rb"# checksum: ([0-9a-f]{8})\n")
 
 
 class CatalogEntry(NamedTuple):
@@ -24,8 +28,32 @@ class CatalogEntry(NamedTuple):
     metadata: dict[str, Any]
 
 
-def write_catalog(root: Folder, site: Site | None, raw: RawStore) -> None:
+def write_catalog(root: Folder, site: Site | None, raw: RawStore, opened: ProductStore | None = None) -> None:
+    """`opened` is a store that the writer has at hand, and need not be read again."""
     place = {} if site is None else {"station": site.id, "station_name": site.name} | _position(site)
+    content = as_yaml(_entries(root, place, raw, opened), place)
+    root.update(CATALOG, f"# checksum: {crc(content).hex()}\n".encode() + content)
+
+
+def is_intact(root: Folder, *, checked: bool) -> bool:
+    """Whether an archive's catalog is whole, and names the groups and days that are stored."""
+
+    def spans(entries: Mapping[str, CatalogEntry]) -> dict[str, Any]:
+        return {name: (one.group, one.metadata.get("start"), one.metadata.get("end")) for name, one in entries.items()}
+
+    wanted, content = spans(_entries(root, {}, RawStore(root))), root.read(CATALOG)
+    if content is None:
+        return not wanted
+    try:
+        stored = spans(_parse(root, CATALOG, content))
+    except DamageError:
+        return False
+    return stored == wanted and (not checked or bool(_CHECKSUM_LINE.match(content)))
+
+
+def _entries(
+    root: Folder, place: dict[str, Any], raw: RawStore, opened: ProductStore | None = None
+) -> dict[str, CatalogEntry]:
     entries = {}
     for key, setup in raw.setups.items():
         if days := list(raw.days_of(key)):
@@ -34,8 +62,8 @@ def write_catalog(root: Folder, site: Site | None, raw: RawStore) -> None:
             name = "raw" if len(raw.setups) == 1 else f"raw_{key}"
             entries[name] = CatalogEntry(f"{HERE}/{RAW}", key, {"profile": setup.rows}, place | fields)
     for variant in variants(root):
-        store = ProductStore(root, variant)
-        for name, group in store.groups.items():
+        store = opened if opened and opened.name == store_name(variant) else ProductStore(root, variant)
+        for name, group in sorted(store.groups.items()):
             attrs = group["attributes"]
             fields = {"kind": "product", "product": name, "variant": variant}
             fields |= {key: attrs.get(key) for key in ("method", "wavelength")}
@@ -44,7 +72,7 @@ def write_catalog(root: Folder, site: Site | None, raw: RawStore) -> None:
             entries[name + (f"@{variant}" if variant else "")] = CatalogEntry(
                 f"{HERE}/{store.name}", name, chunks, place | fields
             )
-    root.update(CATALOG, as_yaml(entries, place))
+    return entries
 
 
 def _position(site: Site) -> dict[str, float]:
@@ -86,6 +114,12 @@ def read_entries(folder: Folder, name: str = CATALOG) -> dict[str, CatalogEntry]
     content = folder.read(name)
     if content is None:
         raise ArchiveError(f"{folder.url}/{name} does not exist. `lidararray process` writes an archive's catalog.")
+    return _parse(folder, name, content)
+
+
+def _parse(folder: Folder, name: str, content: bytes) -> dict[str, CatalogEntry]:
+    if (line := _CHECKSUM_LINE.match(content)) and line[1] != crc(content[line.end() :]).hex().encode():
+        raise DamageError.of(folder, name)
     try:
         catalog = yaml.load(content, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
         entries = {}
@@ -94,5 +128,6 @@ def read_entries(folder: Folder, name: str = CATALOG) -> dict[str, CatalogEntry]
             url = data["url"].replace(HERE, folder.url)
             entries[key] = CatalogEntry(url, data["root"], reader["kwargs"]["chunks"], dict(reader["metadata"]))
     except (yaml.YAMLError, KeyError, IndexError, TypeError, AttributeError) as error:
-        raise ArchiveError(f"{folder.url}/{name} is not a catalog that lidararray wrote.") from error
+        cure = f" If it was, it is damaged. {CURE}" if name == CATALOG else ""
+        raise DamageError(f"{folder.url}/{name} is not a catalog that lidararray wrote.{cure}") from error
     return entries

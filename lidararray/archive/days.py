@@ -4,12 +4,13 @@ The manifest tells a lost chunk from an empty one, which is not stored, and the 
 run. It is named by its date, so it stays in place when the chunks are renumbered.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from ..variables.flags import Status
-from .arrays import METADATA
+from .arrays import METADATA, ArraySpec
 from .checksums import DamageError, checked_json, parse_checked
 from .folder import Folder, digest
 from .layout import TIME_AXES, Day, Layout
@@ -73,6 +74,17 @@ def write_day(group: Folder, layout: Layout, day: int, values: Day) -> str:
         return ""
     group.write(status_key, finished)
     return write_manifest(group, day, checksums)
+
+
+def never_left_out(specs: Mapping[str, ArraySpec], schema: Mapping[str, Any] | None) -> list[str]:
+    """The chunks that a day must have. Version 1 left out those of floats that were all NaN, and noted it nowhere."""
+    written = schema["variables"] if schema else ["status"]
+    return [name for name in written if name in specs and specs[name].numpy_type.kind != "f"]
+
+
+def chunk_numbers(group: Folder, arrays: Iterable[str]) -> set[int]:
+    parts = (key.split(".") for name in arrays for key in group.names(name))
+    return {int(part[1]) for part in parts if part[0] == "c" and part[1:] and part[1].isdigit()}
 
 
 def daily_arrays(group: Folder) -> set[str]:

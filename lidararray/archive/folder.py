@@ -160,6 +160,12 @@ class Folder:
             return sorted(path.rstrip("/").rpartition("/")[2] for path in paths)
         return []
 
+    def modified(self, key: str) -> float | None:
+        """When an object was written, in seconds on the store's own clock. None if it is missing or that is unknown."""
+        with self._naming(key, "read"), suppress(FileNotFoundError, NotImplementedError):
+            return float(self._fs.modified(f"{self._path}/{key}").timestamp())
+        return None
+
     def sweep(self) -> None:
         """Remove what killed writers left half written."""
 

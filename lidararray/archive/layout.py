@@ -84,13 +84,13 @@ class Layout:
         step = self.minutes * 60
         return ((self.first_day * DAY_S + step // 2 + np.arange(self.days * self.slots) * step) * 10**9).view("M8[ns]")
 
-    def time_chunks(self, beyond_days: int = 0) -> dict[str, bytes]:
+    def time_chunks(self, beyond_days: int = 0, *, rounded: bool = True) -> dict[str, bytes]:
         """The chunks of the time axes, without those that a group of `beyond_days` has."""
-        chunks = {}
+        chunks, length = {}, self.rounded_days if rounded else self.days
         for axis, dims in TIME_AXES.items():
             spec = self.spec(axis, dims)
             days = spec.rows // self.slots
-            for index in range(-(-beyond_days // days), -(-self.rounded_days // days)):
+            for index in range(-(-beyond_days // days), -(-length // days)):
                 chunks[f"{axis}/{spec.key(index)}"] = spec.encode(self.times(index * days, days)[axis])
         return chunks
 

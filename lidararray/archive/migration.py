@@ -5,7 +5,7 @@ its checksum, and a group's metadata changes last. So the archive is whole at ev
 continues a migration that was killed.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -13,7 +13,7 @@ import xarray as xr
 
 from .arrays import CHECKSUM_CODEC, ArraySpec, is_checked, members, write_group, write_root
 from .checksums import crc, without_crc
-from .days import daily_arrays, write_manifest
+from .days import chunk_numbers, daily_arrays, never_left_out, write_manifest
 from .folder import Folder
 from .ledger import Ledger
 from .lock import Claim, note_change
@@ -37,6 +37,7 @@ def migrate(claim: Claim, say: Callable[[str], None] = lambda _: None) -> None:
             continue
         say(f"Adding checksums to {store.folder.url}. This is done once, and may be interrupted.")
         note_change(store.folder)
+        store.folder.sweep()
         write_root(store.folder, store.groups, durable=True)  # from here on, an earlier release refuses the store
         ledger = store.ledger if isinstance(store, ProductStore) else Ledger(store.folder)
         ledger.rewrite()
@@ -58,7 +59,7 @@ def _migrate_setup(folder: Folder, group: Mapping[str, Any], claim: Claim) -> di
         setup.write_manifest(block, dict.fromkeys(setup.specs, LOST) | _add_checksums(folder, setup.specs, block))
 
     # Also the blocks that the ledger does not name, since it may have lost them.
-    _for_each(migrate_block, _chunk_numbers(folder, setup.specs))
+    _for_each(migrate_block, chunk_numbers(folder, setup.specs))
     checksums = dict.fromkeys(constants, LOST) | _add_checksums(folder, constants, 0)
     arrays = {
         name: array if specs[name].checked else array | {"codecs": [*array["codecs"], CHECKSUM_CODEC]}
@@ -81,23 +82,17 @@ def _migrate_products(store: ProductStore, name: str, claim: Claim) -> None:
     def migrate_day(index: int) -> None:
         claim.check()
         day = first + index
-        chunks = dict.fromkeys(_never_left_out(specs, ledger, ledger.get(day_name(day), name)), LOST)
+        schema = ledger.shared(ledger.get(day_name(day), name)["schema"]) if index in recorded else None
+        chunks = dict.fromkeys(never_left_out(specs, schema), LOST)
         chunks |= _add_checksums(group.folder, specs, index)
         digests[index] = write_manifest(group.folder, day, chunks, durable=True)
 
-    _for_each(migrate_day, recorded | _chunk_numbers(group.folder, specs))
+    _for_each(migrate_day, recorded | chunk_numbers(group.folder, specs))
     for index in recorded:
         date = day_name(first + index)
         ledger.put(date, name, ledger.get(date, name) | {"manifest": digests[index]})
     ledger.flush()
     store.rewrite_metadata(name)
-
-
-def _never_left_out(specs: Mapping[str, ArraySpec], ledger: Ledger, record: Mapping[str, Any]) -> list[str]:
-    """The chunks that a day must have. Version 1 left out those of floats that were all NaN, and noted it nowhere."""
-    schema = ledger.shared(record["schema"]) if "fingerprint" in record else None
-    written = schema["variables"] if schema else ["status"]
-    return [name for name in written if name in specs and specs[name].numpy_type.kind != "f"]
 
 
 def _add_checksums(folder: Folder, specs: Mapping[str, ArraySpec], number: int) -> dict[str, str]:
@@ -125,11 +120,6 @@ def _add_checksums(folder: Folder, specs: Mapping[str, ArraySpec], number: int) 
             changed[key] = frame + crc(frame)
     folder.write_all(changed, durable=True)
     return checksums
-
-
-def _chunk_numbers(folder: Folder, arrays: Iterable[str]) -> set[int]:
-    parts = (key.split(".") for name in arrays for key in folder.names(name))
-    return {int(part[1]) for part in parts if part[0] == "c" and part[1:] and part[1].isdigit()}
 
 
 def _for_each(function: Callable[[int], None], numbers: set[int]) -> None:

@@ -12,12 +12,23 @@ import xarray as xr
 
 from ..errors import ArchiveError, InputError, choices
 from ..station.checks import NAME, NAME_RULE
-from .arrays import METADATA, ArraySpec, group_content, group_metadata, members, write_root
-from .checksums import DamageError
+from .arrays import (
+    METADATA,
+    ArraySpec,
+    group_content,
+    group_metadata,
+    is_checked,
+    members,
+    parse_group,
+    read_root,
+    write_root,
+)
+from .checksums import CURE, DamageError
 from .days import daily_arrays, manifest_days, manifest_key, read_manifests, write_day, write_manifest
 from .folder import Folder, digest, to_json
 from .layout import LAYOUT_KEY, TIME_AXES, Day, Dims, Layout
 from .ledger import LEDGER, Ledger
+from .lock import FINISHED, was_interrupted
 from .raw import day_name, day_number
 from .store import Store
 from .stored_group import StoredGroup
@@ -107,9 +118,21 @@ class ProductStore(Store):
         if layout is None:
             hint = choices(name, self.groups, "Groups") if self.groups else "Run `lidararray process` first."
             raise ArchiveError(f'{self.folder.url} has no group "{name}". {hint}')
+        if self.listed_groups.get(name) not in (None, self.groups[name]["attributes"]):
+            self._compare_with_root(name)
         return StoredGroup(
             self.folder / name, layout, self.variables(name), self.attrs(name), members(self.groups[name])
         )
+
+    def _compare_with_root(self, name: str) -> None:
+        """A group and the root differ only while a run writes them. Otherwise one is left from an earlier run."""
+        before = self.folder.read(FINISHED)
+        if was_interrupted(self.folder):
+            return
+        listed, own = read_root(self.folder)[1].get(name), parse_group(self.folder.read(f"{name}/{METADATA}"))
+        differ = own and is_checked(own) and listed not in (None, own["attributes"])
+        if differ and not was_interrupted(self.folder) and self.folder.read(FINISHED) == before:
+            raise DamageError(f"{self.folder.url}/{METADATA} and {name}/{METADATA} describe {name} differently. {CURE}")
 
     def open(self, name: str, *, dask: bool = True) -> xr.Dataset:
         group = self.stored(name)

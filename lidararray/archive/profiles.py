@@ -17,7 +17,8 @@ from .shards import Parts, ShardedSpec, as_slice, parts_of
 
 BOOKKEEPING = ("digest", "file_name")
 # Channels are read one after another from the same blocks, and a request to an object store is slow.
-BYTES_KEPT = 96 << 20
+# Derived: a full day like those of Manaus takes 142 MB.
+BYTES_KEPT = 192 << 20
 
 
 class BlockArray(BackendArray):

@@ -98,7 +98,7 @@ class Setup:
                 checksums[name] = spec.checksum(content)
         coordinates = " ".join(["time", *sorted(str(name) for name in self.constants.coords if name != "channel")])
         attrs = self.constants.attrs | {"coordinates": coordinates, BLOCKS_KEY: len(used), CONSTANTS_KEY: checksums}
-        return write_group(self.folder, attrs, arrays, durable=True)
+        return write_group(self.folder, attrs, arrays, stored=stored, durable=True)
 
     def write_block(self, block: int, arrays: Arrays) -> None:
         """The manifest comes last, so a block that has one was written whole."""

@@ -16,7 +16,7 @@ from ..errors import ArchiveError
 from ..variables.flags import Status
 from .arrays import METADATA, ArraySpec, is_checked, members, parse_group
 from .checksums import DamageError
-from .days import DayManifest, manifest_days, manifest_key, read_manifests
+from .days import DayManifest, chunk_numbers, manifest_days, manifest_key, read_manifests
 from .folder import Folder
 from .layout import LAYOUT_KEY, TIME_AXES, Dims, Layout
 from .raw import DAY_S, day_name
@@ -47,7 +47,7 @@ class StoredGroup:
         """The days that have been written, in order. All others read as `no_measurement`."""
         first = self.layout.first_day
         now = _state(self).first_day
-        chunks = {now + int(key[2:]) for key in self.folder.names("status") if key[:2] == "c." and key[2:].isdigit()}
+        chunks = {now + number for number in chunk_numbers(self.folder, ["status"])}
         found = chunks.union(manifest_days(self.folder))
         if _state(self).first_day != now:
             raise _changed(self.folder, "has been rearranged")

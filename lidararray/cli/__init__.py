@@ -11,7 +11,21 @@ import typer
 
 from ..errors import LidarArrayError
 from ..version import __version__
-from . import archive, check, climatology, demo, export, overlap, remove, report, simulate, status, validate, view
+from . import (
+    archive,
+    check,
+    climatology,
+    demo,
+    export,
+    overlap,
+    remove,
+    report,
+    simulate,
+    status,
+    validate,
+    verify,
+    view,
+)
 
 COMMANDS: dict[str, Callable[..., None]] = {
     "demo": demo.command,
@@ -22,6 +36,7 @@ COMMANDS: dict[str, Callable[..., None]] = {
     "process": archive.process,
     "status": status.command,
     "check": check.command,
+    "verify": verify.command,
     "validate": validate.command,
     "climatology": climatology.command,
     "export": export.command,

@@ -69,7 +69,7 @@ def inspect_block(setup: Setup, number: int) -> tuple[BlockState, Arrays]:
     faults |= contents.keys() - arrays.keys()
     is_fragment = contents["raw_signal"] is None or (MANIFEST in faults and None in contents.values())
     if "time_bounds" not in arrays or not (count := int((~np.isnat(arrays["time_bounds"][:, 0])).sum())):
-        return BlockState(number, None, None, frozenset({*faults, "time_bounds"}), is_fragment), {}
+        return BlockState(number, None, None, frozenset({*faults, "time_bounds"}), is_fragment), arrays
 
     arrays = {name: values[:count] for name, values in arrays.items()}
     start, stop = arrays["time_bounds"].T

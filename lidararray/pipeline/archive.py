@@ -7,7 +7,9 @@ from uuid import uuid4
 import numpy as np
 import xarray as xr
 
+from ..archive.checksums import DamageError
 from ..archive.folder import Location
+from ..archive.ledger import LEDGER
 from ..archive.profiles import open_profiles
 from ..errors import InputError
 from ..quality.screening import screen
@@ -262,8 +264,13 @@ class Archive:
         """
         ledger, date = self._contents.products.ledger, str(np.datetime64(day, "D"))
         record = ledger.get(date, group)
+        if date[:7] in ledger.damaged:
+            ledger.require()
         if "settings" not in record:
             raise InputError(f"{self.url}: {group} has no finished result for {date}.")
+        for key in filter(None, record.get("station_file", record["settings"])):
+            if ledger.shared(key) is None:
+                raise DamageError.of(self._contents.products.folder, f"{LEDGER}/shared/{key}.json")
         settings = [tables | {"methods": tables.get("products", {})} for tables in recorded_settings(ledger, record)]
         return {key: record.get(key) for key in ("fingerprint", "inputs", "software")} | {"settings": settings}
 

@@ -111,7 +111,7 @@ class ArchiveContents:
 
     def write_catalog(self) -> None:
         site = None if self.station_text is None else parse_station(self.station_text).base.station
-        write_catalog(self.root, site, self.raw)
+        write_catalog(self.root, site, self.raw, self.products)
 
     def _paired_signals(self) -> dict[str, SignalKeys]:
         return default_signals([setup.constants for setup in self.raw.setups.values()]) if self.raw.setups else {}

@@ -36,9 +36,11 @@ class LedgerWriter:
         self._struck: dict[tuple[int, str], dict[str, Any]] = {}
         self._settings: dict[tuple[str, str], tuple[str, str]] = {}
 
-    def arrange(self, names: Iterable[str]) -> None:
+    def arrange(self, names: Iterable[str], *, force: bool = False) -> None:
         for name in names:
             self._store.arrange(name, self._plan.layouts[name])
+            if force:
+                self._store.rewrite_metadata(name)
 
     def begin(self, due: Due) -> None:
         """Strike out what is about to be overwritten: after a kill it is due under any settings, the old ones too."""

@@ -4,6 +4,7 @@ import time
 from collections.abc import Collection, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from math import inf
 from typing import Any
 
 from ..archive.catalog import CATALOG
@@ -112,8 +113,11 @@ def process_on(
     variant: str | None = None,
     force: bool = False,
     accept_missing: bool = False,
+    no_days: bool = False,
 ) -> Outcome:
-    names, (first, last) = [products] if isinstance(products, str) else products, day_range(start, end)
+    """With `no_days`, it only removes the days that have no raw data, and derives the groups' attributes again."""
+    names = [products] if isinstance(products, str) else products
+    first, last = (inf, -inf) if no_days else day_range(start, end)
     state = inputs_state(Folder.at(archive))
     plan = Plan(ArchiveContents(archive, variant).require().with_raw())
     contents = plan.contents
@@ -122,7 +126,7 @@ def process_on(
         raise StationError("station.toml names no products. Its comments say what the raw files leave open.")
     ranges = select(plan, names, first, last)
     days = {day for day in plan.days if first <= day <= last}
-    if not days:
+    if not days and not no_days:
         span = f"{day_name(min(plan.days))} to {day_name(max(plan.days))}"
         raise InputError(f"{contents.root.url} has no data between start and end. Its days run from {span}.")
     _check_grid(plan, ranges)
@@ -200,7 +204,7 @@ class _ProcessRun:
     def passes(self, plan: Plan, ranges: Ranges, claim: Claim) -> None:
         ledger = LedgerWriter(plan, claim)
         stored = [name for name in ranges if name in plan.layouts]
-        ledger.arrange(stored)
+        ledger.arrange(stored, force=self._force)
         plan.contents.signals[0].keep_only(plan.days)
         stages = sorted({plan.stages[name] for name in ranges})
         for number, stage in enumerate(stages, start=1):

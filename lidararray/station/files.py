@@ -24,7 +24,9 @@ def locate(root: str | os.PathLike[str]) -> tuple[Any, str]:
     text = os.fspath(root)
     if "://" not in text:
         return LocalFileSystem(), Path(text).expanduser().absolute().as_posix()
-    filesystem, path = fsspec.core.url_to_fs(text, use_listings_cache=False)
+    # To fetch an object in parallel parts, s3fs would first ask for its size, which doubles the requests.
+    options = {"max_concurrency": 1} if text.startswith(("s3://", "s3a://")) else {}
+    filesystem, path = fsspec.core.url_to_fs(text, use_listings_cache=False, **options)
     return filesystem, path.rstrip("/")
 
 
@@ -92,13 +94,14 @@ class Files:
 
     def memory(self) -> bytes:
         """What `cached` knows, for the writer of the archive to store under `MEMORY_KEY`."""
-        return json.dumps(self._memory, sort_keys=True).encode()
+        return json.dumps({"files": self._memory, "checksum": _hash_json(self._memory)}, sort_keys=True).encode()
 
     @cached_property
     def _memory(self) -> dict[str, Any]:
         try:
-            return dict(json.loads(self._fs.cat_file(f"{self._path}/{MEMORY_KEY}")))
-        except (OSError, ValueError):
+            stored = json.loads(self._fs.cat_file(f"{self._path}/{MEMORY_KEY}"))
+            return dict(stored["files"]) if stored["checksum"] == _hash_json(stored["files"]) else {}
+        except (OSError, ValueError, KeyError, TypeError):
             return {}
 
     def _match(self, pattern: str) -> list[str]:
@@ -132,6 +135,10 @@ class Files:
 
 def _remote_stamp(info: dict[str, Any]) -> str:
     return f"{info['size']}/{info.get('ETag') or info.get('mtime') or info.get('created')}"
+
+
+def _hash_json(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
 
 
 def _hash_file(path: Path) -> str:

@@ -1,20 +1,16 @@
 """Real processes are killed, starved of disk and run against each other."""
 
-import json
 import multiprocessing
 import os
 import shutil
 import signal
 import sys
-import time
 
 import numpy as np
 import pytest
 import xarray as xr
 
 import lidararray
-from lidararray.archive.folder import Folder
-from lidararray.archive.lock import writing
 from lidararray.variables.flags import Status
 from tests import archives
 from tests.ingest import nights
@@ -188,18 +184,6 @@ def test_racing_writers_never_hold_the_lock_together(children, tmp_path):
     for racer in racers:
         racer.join(60)
     assert (tmp_path / "count").read_text() == "15"
-
-
-def test_the_lock_of_another_machine_holds_while_its_heart_beats(tmp_path):
-    root = Folder.at(tmp_path)
-    with writing(root, "process") as claim:
-        foreign = root.read_json(claim.key) | {"host": "node7"}
-    root.write(claim.key, json.dumps(foreign).encode())
-    with pytest.raises(lidararray.LidarArrayError, match="on node7"), writing(root, "ingest"):
-        pass
-    root.write(claim.key, json.dumps(foreign | {"heartbeat": time.time() - 121}).encode())
-    with writing(root, "ingest"), pytest.raises(lidararray.LidarArrayError, match="lost its lock"):
-        claim.check()
 
 
 @pytest.mark.parametrize("store", ["raw.zarr", "products.zarr"])

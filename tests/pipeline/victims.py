@@ -1,5 +1,6 @@
 """What the child processes of the safety tests do."""
 
+import itertools
 import os
 import signal
 import sys
@@ -24,20 +25,22 @@ def command(archive, arguments, moment, count_file=None):
     die_during(lambda: app([name, str(archive), *others], standalone_mode=False), archive, moment, count_file)
 
 
+def repair(archive, raw, moment, count_file=None):
+    die_during(lambda: lidararray.verify(archive, raw, repair=True, workers=0), archive, moment, count_file)
+
+
 def die_during(action, archive, moment, count_file):
-    changes = 0
+    changes = itertools.count()  # a migration counts from several threads
 
     def watch(event, arguments):
-        nonlocal changes
-        if event in ("os.rename", "os.remove") and str(arguments[0]).startswith(str(archive)):
-            if changes == moment:
-                os.kill(os.getpid(), signal.SIGKILL)
-            changes += 1
+        is_change = event in ("os.rename", "os.remove") and str(arguments[0]).startswith(str(archive))
+        if is_change and next(changes) == moment:
+            os.kill(os.getpid(), signal.SIGKILL)
 
     sys.addaudithook(watch)
     action()
     if count_file:
-        count_file.write_text(str(changes))
+        count_file.write_text(str(next(changes)))
 
 
 def run_on_full_disk(archive, raw, message_file):

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
 
-from ...archive.folder import digest, to_json
+from ...archive.checksums import checked_json, read_note
+from ...archive.folder import digest
 from ...archive.raw import day_name
 from ...errors import ArchiveError
 from ...pipeline.outcome import Outcome, cause
@@ -42,7 +43,7 @@ class Report:
         self.folder = plan.contents.root / ("report" if variant is None else f"report/variants/{variant}")
         self.groups = {name: self._store.stored(name) for name in plan.layouts if name in self._store.groups}
         self.products = {name: group for name, group in self.groups.items() if group.attrs.get("kind") == "product"}
-        self._drawn: dict[str, str] = self.folder.read_json(STATE) or {}
+        self._drawn: dict[str, str] = read_note(self.folder, STATE)
 
     @cached_property
     def fingerprints(self) -> dict[int, dict[str, str]]:
@@ -142,8 +143,8 @@ class Report:
 
     def _chapter(self, chapter: OverviewSection) -> dict[str, Any]:
         name, key = f".chapter-{digest(chapter.title)}.json", digest(chapter.key, VERSION, __version__)
-        kept = self.folder.read_json(name)
-        if kept is None or kept["key"] != key:
+        kept = read_note(self.folder, name)
+        if kept.get("key") != key:
             text, figures = chapter.make()
             kept = {
                 "key": key,
@@ -151,7 +152,7 @@ class Report:
                 "text": text,
                 "pictures": [inline(png(one)) for one in figures.values()],
             }
-            self.folder.write(name, to_json(kept))
+            self.folder.write(name, checked_json(kept))
         return dict(kept)
 
     @cached_property
@@ -168,7 +169,7 @@ class Report:
         return digest(self.fingerprints, shown, [chapter.key for chapter in chapters], VERSION, __version__)
 
     def _save(self) -> None:
-        self.folder.update(STATE, to_json(self._drawn))
+        self.folder.update(STATE, checked_json(self._drawn))
 
 
 def _day_yield(record: dict[str, Any]) -> float:
