@@ -102,6 +102,7 @@ class GroupDay:
             self._evidence.add_faults(observation, results.faults(self.name), won)
             if self.name in chain.steps:
                 self._evidence.add_dead_channels(observation, chain.signals(self.name))
+                self._evidence.clock.add(observation, chain.signals(self.name))
 
     def summary(self, variables: dict[str, Any], profiles: int, layout: Layout | None, day: int) -> DayRecord:
         attrs = {key: self.result.attrs[key] for key in KEPT_ATTRS if key in self.result.attrs}

@@ -10,6 +10,7 @@ from ..kernels.compiled import Integers
 from ..products.observation import Observation
 from ..quality.summary import of_faults
 from ..variables.flags import Status
+from .day_clock import DayClock
 
 
 class DayEvidence:
@@ -18,6 +19,7 @@ class DayEvidence:
         self._profiles: dict[int, Counter[str]] = {}
         self._faults: list[dict[str, Any]] = []
         self._dead: list[dict[str, Any]] = []
+        self.clock = DayClock()
 
     def add_profiles(self, observation: Observation, result: xr.Dataset, slots: Integers, *, fine: bool) -> None:
         """`slots` index those of the observation that went into the day."""
@@ -49,4 +51,4 @@ class DayEvidence:
 
     def summary(self) -> dict[str, Any]:
         profiles = dict(sum(self._profiles.values(), Counter[str]()))
-        return {"profiles": profiles, "faults": self._faults, "dead": self._dead}
+        return {"profiles": profiles, "faults": self._faults, "dead": self._dead, "clock": self.clock.summary()}

@@ -27,7 +27,7 @@ def status(contents: ArchiveContents) -> dict[str, Any]:
         "station": {"name": site.name, "id": site.id} if site else None,
         "variant": contents.variant,
         "variants": [name for name in variants(contents.root) if name],
-        "raw": _raw(contents),
+        "raw": _raw(contents, plan),
         "products": groups,
         "days_due": len({day for group in groups.values() for day in group["due"]}),
         "not_in_station_file": sorted(contents.products.groups.keys() - groups.keys()),
@@ -78,17 +78,19 @@ def _profiles(records: Iterable[Record]) -> dict[str, int]:
     return {"used": counts["used"], "cloud_or_no_signal": screened_out, "other_settings": counts["other_settings"]}
 
 
-def _raw(contents: ArchiveContents) -> dict[str, Any]:
+def _raw(contents: ArchiveContents, plan: Plan | None) -> dict[str, Any]:
+    """Days are UTC days. Without a station file they are those of the recorder's clock."""
     setups = {}
     for key, setup in contents.raw.setups.items():
         days = contents.raw.days_of(key)
+        in_utc = [day_name(day) for day, inputs in plan.days.items() if key in inputs.setups] if plan else []
         setups[key] = {
             "channels": setup.constants["channel"].values.tolist(),
             "profiles": sum(count for blocks in days.values() for _, count in blocks),
-            "first_day": min(days),
-            "last_day": max(days),
+            "first_day": min(in_utc or days),
+            "last_day": max(in_utc or days),
         }
-    recorded = contents.raw.ledger.days
+    recorded = list(map(day_name, plan.days) if plan else contents.raw.ledger.days)
     return {
         "profiles": sum(setup["profiles"] for setup in setups.values()),
         "days": len(recorded),

@@ -56,8 +56,10 @@ MIN_NIGHT = 4.0
 # An analog baseline also settles exponentially after it is switched on. So it must show the curve's bend, which times
 # it within this elevation (degrees). Tuned: by judgement.
 ANALOG_WIDTH = 7.0
-# No more than this share of the bright samples may fall into the night. Tuned: by judgement.
-BRIGHT_NIGHT_SHARE = 0.02
+# The night must stay dark for this long (minutes) beside a twilight. Tuned: by judgement.
+NIGHT_MINUTES = 300
+# Beyond that, a wrong latitude may put daylight into this share of the night. Tuned: by judgement.
+BRIGHT_NIGHT_SHARE = 0.5
 # The sun's elevation is tabulated this many minutes each way. Derived: half a day, and the fit's reach at its slowest.
 TABLE_MINUTES = 1320
 MINUTE = np.timedelta64(60, "s")
@@ -79,7 +81,7 @@ def twilights(
     times: Times, background: Floats, latitude: float, longitude: float, *, saturation: float, counting: bool
 ) -> list[Twilight]:
     """The twilights of one channel at one detector setting. `times` ascend; the background is NaN where unknown."""
-    known = np.isfinite(background)
+    known = ~np.isnan(background)
     if known.sum() < 2 * MIN_LIT:
         return []
     times, level = _by_minute(times[known], np.minimum(background[known], saturation))
@@ -87,7 +89,7 @@ def twilights(
     found = []
     for edge in list(_edges(times, bright))[:MOST_EDGES]:
         one = _timed(times, np.where(level < saturation, level, np.nan), edge, latitude, longitude, bright, counting)
-        if one and not _is_bright_at_night(times[bright], one, latitude, longitude):
+        if one and not _is_bright_at_night(times, bright, one, latitude, longitude):
             found.append(one)
     return found
 
@@ -196,7 +198,10 @@ def _curves(elevations: Floats) -> Floats:
     return np.exp([np.where(elevations < 0, dusk, factor * curve) for dusk in dusks for factor in STEEPNESS_ABOVE])
 
 
-def _is_bright_at_night(bright: Times, one: Twilight, latitude: float, longitude: float) -> bool:
+def _is_bright_at_night(times: Times, bright: Booleans, one: Twilight, latitude: float, longitude: float) -> bool:
     """A storm can darken the noon like a sunset, but the afternoon then falls into the night."""
-    utc = bright - round((one.least + one.most) / 2) * MINUTE
-    return bool(np.mean(90 - solar_zenith_angle(utc, latitude, longitude) < ALWAYS_DARK) > BRIGHT_NIGHT_SHARE)
+    utc = times - round((one.least + one.most) / 2) * MINUTE
+    night = 90 - solar_zenith_angle(utc, latitude, longitude) < ALWAYS_DARK
+    near = np.abs(times - one.time) < NIGHT_MINUTES * MINUTE
+    bright = bright & night
+    return bool((bright & near).sum() >= EDGE_SAMPLES or bright.sum() > BRIGHT_NIGHT_SHARE * night.sum())

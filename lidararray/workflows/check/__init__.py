@@ -5,6 +5,7 @@ from ...errors import ArchiveError
 from ...pipeline.archive import Archive
 from ...pipeline.contents import ArchiveContents
 from ...pipeline.plan import Plan
+from .clock import clock_findings
 from .constants import dew_findings
 from .finding import Finding
 from .products import product_findings
@@ -56,6 +57,7 @@ def findings(records: Records) -> list[Finding]:
     found = [
         *of_signals,
         *gain_findings(records),
+        *clock_findings(records),
         *dead_channels(records),
         *dropped_profiles(records),
         *product_findings(records, explained={name for finding in of_signals for name in finding.products}),
