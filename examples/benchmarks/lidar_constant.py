@@ -2,6 +2,7 @@
 
 The constant falls by 0.5 % a day and jumps by 25 % once. Four half hours a day are measured, half of them under opaque
 stratus. The retrieval assumes 50 sr; the aerosol either has that, or a lidar ratio that changes from day to day.
+A second table shows how the fit alone follows changes of some hours.
 """
 
 import tempfile
@@ -9,6 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import xarray as xr
 
 import lidararray
 from lidararray.simulate import Drift, Lidar, Session, Simulation, Weather, water_cloud
@@ -55,7 +57,29 @@ def figures(wavelength, known_lidar_ratio, folder):
     return " | ".join(f"{100 * share.item():.1f} %" for share in shares)
 
 
+def passing_changes():
+    time = START + np.arange(15, 20 * 1440, 30) * np.timedelta64(1, "m")
+    days, random = (time - START) / np.timedelta64(1, "D"), np.random.default_rng(0)
+    changes = {
+        "None": 1 + 0 * days,
+        "Dew of 30 % every night": np.interp(days % 1 * 24, [1, 4, 6, 8], [1, 0.7, 0.7, 1]),
+        "A daily cycle of ±15 %": 1 + 0.15 * np.sin(2 * np.pi * days),
+    }
+    seen = np.repeat(random.random(days.size // 6) < 0.5, 6)
+    print("| Change | Error, rms | Half: error in the gaps | Half: gaps with a constant | Half: within 2σ |")
+    for name, true in changes.items():
+        value = xr.DataArray(true * np.exp(0.01 * random.normal(size=days.size)), {"time": time.astype("M8[ns]")})
+        slots = xr.Dataset({"lidar_constant": value, "lidar_constant_uncertainty": 0.01 * value})
+        whole, half = (lidararray.calibrate.lidar_constant(one) for one in (slots, slots.where(value.copy(data=seen))))
+        error, gaps = (np.log(one.lidar_constant / true) for one in (whole, half))
+        total = np.hypot(half.lidar_constant_uncertainty, half.lidar_constant_systematic_uncertainty)
+        gaps, within = gaps[~seen], (np.abs(gaps) < 2 * total / half.lidar_constant)[~seen].sum()
+        shares = *(np.sqrt((one**2).mean()) for one in (error, gaps)), gaps.notnull().mean(), within / gaps.count()
+        print(f"| {name} |", " | ".join(f"{100 * share.item():.1f} %" for share in shares), "|")
+
+
 if __name__ == "__main__":
+    passing_changes()
     print("| nm | Lidar ratio | Constant, worst | Backscatter, rms | Worst slot | Within 1σ | Slots with a profile |")
     for wavelength, known in (("532", True), ("532", False), ("355", True)):
         with tempfile.TemporaryDirectory() as folder:

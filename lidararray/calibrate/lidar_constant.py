@@ -43,7 +43,8 @@ def lidar_constant(
         C = X / ((β_mol + β) T²)
 
     `retrieve.optical_depth` gives this estimate for each slot. Outliers are left out, jumps are found, and each
-    estimate is replaced by a straight line through its neighbours on its own side of any jump.
+    estimate is replaced by a straight line through its neighbours on its own side of any jump. Changes of some
+    hours, such as dew or a daily cycle, are followed where three or more estimates in a row show them.
 
     Parameters
     ----------

@@ -16,7 +16,7 @@ from .lookups import constant_lookups, estimates_group, own_estimates_lookup
 from .observation import Observation
 from .step import Step, Steps
 
-VERSION = 2
+VERSION = 3
 
 
 def constant_keys(signal: str) -> Any:

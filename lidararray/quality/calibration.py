@@ -13,7 +13,7 @@ CONSTANT_SIGMAS, CONSTANT_SHARE = 2.0, 0.15
 
 
 def against_estimate(product: xr.Dataset, estimate: Floats) -> xr.Variable:
-    """For each time of a product. Dew lowers the constant for some hours, which a fit over days does not follow."""
+    """For each time of a product. The fit follows no change that only one or two slots show, nor does a stated one."""
     constant, random = (product[name].values for name in ("lidar_constant", "lidar_constant_uncertainty"))
     # The systematic errors are common to the constant and its estimates, so they part the two no further.
     allowed = np.maximum(CONSTANT_SIGMAS * random, CONSTANT_SHARE * constant)

@@ -36,13 +36,63 @@ def test_no_constant_in_the_gap_that_hides_a_jump_but_one_in_any_other():
     assert np.nanmax(np.abs(result.constant / truth(SLOTS) - 1)) < 0.015
 
 
-def test_outliers_and_brief_excursions_are_marked_and_ignored():
+def test_outliers_are_marked_and_ignored():
     value = noisy(SLOTS)
-    bad = [50, 200, 201, *range(300, 306)]
-    value[bad] *= 0.6
+    bad = [50, 200, 201, 300, 301, 302]
+    value[bad] *= [0.6, 0.6, 0.6, 0.5, 0.8, 0.6]
     result = fit(SLOTS, value)
     assert np.flatnonzero(result.outlier).tolist() == bad
     assert np.abs(result.constant / truth(SLOTS) - 1).max() < 0.015
+
+
+HOUR = SLOTS % 1 * 24
+PASSING = {
+    "twelve slots": 1 - 0.3 * ((SLOTS > 5) & (SLOTS < 5.25)),
+    "three slots": 1 - 0.3 * ((SLOTS > 5) & (SLOTS < 5.07)),
+    "dew every night": np.interp(HOUR, [1, 4, 6, 8], [1, 0.7, 0.7, 1]),
+    "daily cycle": 1 + 0.15 * np.sin(2 * np.pi * SLOTS),
+}
+
+
+@pytest.mark.parametrize("change", PASSING)
+def test_a_change_of_some_hours_is_followed(change):
+    result = fit(SLOTS, noisy(SLOTS, 0.01) * PASSING[change])
+    error = result.constant / (truth(SLOTS) * PASSING[change]) - 1
+    assert result.outlier.mean() < 0.005
+    assert np.sqrt(np.mean(error**2)) < 0.01
+    assert np.abs(error[~result.outlier]).max() < 0.05
+
+
+@pytest.mark.parametrize("scatter", [0.005, 0.02, 0.05])
+def test_noise_is_not_followed(scatter):
+    result = fit(SLOTS, noisy(SLOTS, scatter, jump=1))
+    assert np.abs(result.constant / truth(SLOTS, 1) - 1).max() < 0.4 * scatter
+
+
+def test_the_bias_of_less_certain_estimates_by_day_is_not_followed():
+    day = np.abs(HOUR - 12) < 6
+    value = noisy(SLOTS, 0.01, jump=1) * np.where(day, 1.12, 1)
+    result = fit_constant(SLOTS, value, np.where(day, 0.12, 0.03) * value, SLOTS, RULES)
+    assert np.abs(result.constant / truth(SLOTS, 1) - 1).max() < 0.015
+
+
+@pytest.mark.parametrize("change", ["dew every night", "daily cycle"])
+def test_the_uncertainty_covers_the_changes_between_the_estimates(change):
+    seen = np.repeat(np.random.default_rng(2).random(SLOTS.size // 6) < 0.5, 6)
+    value = (noisy(SLOTS, 0.01, jump=1) * PASSING[change])[seen]
+    result = fit_constant(SLOTS[seen], value, 0.01 * value, SLOTS[~seen], RULES)
+    error = np.log(result.constant / (truth(SLOTS, 1) * PASSING[change])[~seen])
+    score = (error / np.hypot(result.random, result.systematic))[np.isfinite(error)]
+    assert score.size > 0.75 * error.size
+    assert np.mean(np.abs(score) < 2) > 0.9
+    assert np.sqrt(np.mean(score**2)) > 0.5
+
+
+def test_dew_on_the_last_estimates_is_not_held_for_days():
+    seen = SLOTS[SLOTS < 3]
+    result = fit(seen, noisy(seen, 0.01) * np.where(seen > 2.85, 0.6, 1))
+    assert result.constant[seen.size - 1] == pytest.approx(0.6 * truth(seen[-1]), rel=0.03)
+    assert np.isnan(result.constant[SLOTS > 3.1]).all()
 
 
 def test_the_constant_ages_and_then_ends():

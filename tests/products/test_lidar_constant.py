@@ -5,7 +5,7 @@ import pytest
 
 import lidararray
 from lidararray.products.chain import ProcessingChain
-from lidararray.simulate import Drift, boundary_layer, dust, fog, water_cloud
+from lidararray.simulate import Drift, Ramp, boundary_layer, dust, fog, water_cloud
 from lidararray.station.files import Files
 from lidararray.variables.calibrated import Retrieval
 from lidararray.variables.flags import Quality, Status
@@ -108,6 +108,18 @@ def test_no_constant_crosses_a_change_of_instrument_but_one_can_be_stated(days, 
     product = group(archive, "klett_532")
     assert np.flatnonzero(product.status).tolist() == [3]
     assert product.lidar_constant[-1] == pytest.approx(constant)
+
+
+def test_attenuated_backscatter_follows_dew(tmp_path):
+    dew = Ramp({"2024-06-15T01:59": 0.0, "2024-06-15T02:00": 0.2, "2024-06-15T04:59": 0.2, "2024-06-15T05:00": 0.0})
+    made = simulation([boundary_layer()], range(14), dew=dew, profile_seconds=1800)
+    products = {"klett_532": None, "attenuated": {"method": "attenuated", "elastic": "532"}}
+    simulated(tmp_path, made, products=products, photometer=None)
+    product, truth = group(tmp_path, "attenuated"), made.truth(fine=True).isel(wavelength=0)
+    found, true = (layer_mean(part.attenuated_backscatter, 450, 1300) for part in (product, truth))
+    assert found == pytest.approx(true, rel=0.03)
+    assert not product.attenuated_backscatter_verdict.sel(altitude=1200, method="nearest").any()
+    assert [finding.kind for finding in lidararray.check(tmp_path)] == ["dew"]
 
 
 def test_plain_products_need_no_second_pass(tmp_path):

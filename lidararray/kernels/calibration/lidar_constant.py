@@ -1,4 +1,4 @@
-"""The lidar constant in time: screen the estimates, find the jumps, and fit between them.
+"""The lidar constant in time: screen the estimates, find the jumps, fit between them, and follow what passes.
 
 All work is on logarithms, so that errors and steps are relative. Times are in days.
 """
@@ -9,6 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..compiled import Booleans, Floats, Integers
+from . import passing_changes
 
 # An outlier or a jump exceeds the scatter by this many standard deviations. Tuned: by judgement.
 SIGNIFICANT_SIGMAS = 4.0
@@ -20,10 +21,11 @@ MEDIAN_ESTIMATES = 5
 NEIGHBOURS = 8
 # The least jump grows by this multiple of the change in the estimates' uncertainty. Tuned: by judgement.
 BIAS_SIGMAS = 2
-# A change that is undone within this many days is a run of outliers, such as thin cloud makes. Tuned: by judgement.
-EXCURSION_DAYS = 0.25
-# The levels before and after such a run are medians of this many estimates. Tuned: by judgement.
-LEVEL_ESTIMATES = 3
+# In the slow course, the estimates of a passing change have this weight, so that they count only where there are no
+# others. Tuned: by judgement.
+PASSING_WEIGHT = 1e-3
+# There is no constant where passing changes that nobody saw leave it this uncertain. Tuned: by judgement.
+MAX_UNSEEN = 0.2
 # The fit's priors: the relative drift in a day, and the estimates' relative scatter. Tuned: by judgement.
 USUAL_SLOPE, USUAL_SCATTER = 0.02, 0.01
 # The errors of estimates last for hours. So only this many count as independent for each day of the standard deviation
@@ -54,21 +56,38 @@ class ConstantFit(NamedTuple):
     outlier: Booleans
 
 
+class Course(NamedTuple):
+    """At each estimate: the slow course of ln C, the passing departure from it, and the errors of their sum."""
+
+    line: Floats
+    departure: Floats
+    random: Floats
+    shared: Floats
+    spread: Floats
+    # The number of jumps before it.
+    segment: Integers
+    # Whether it is far off with too few others.
+    stray: Booleans
+
+
 def fit_constant(time: Floats, value: Floats, uncertainty: Floats, at: Floats, rules: FitRules) -> ConstantFit:
     """The constant at the times `at`, from positive estimates in the order of time.
 
     Each estimate is replaced by a straight line through its neighbours on its own side of any jump, and these are
     interpolated linearly (LAS Sect. 5.7). There is no value between the two estimates that enclose a jump, since it
     may lie anywhere there. The estimates' own uncertainty is mostly shared, so it counts in full as systematic.
+    Where a run of estimates departs from these lines, the constant follows it.
     """
     if not time.size:
         nothing = np.full(at.shape, np.nan)
         return ConstantFit(nothing, nothing, nothing, nothing, np.zeros(at.shape, bool))
     level, sigma = np.log(value), np.fmax(uncertainty / value, MIN_ERROR)
-    kept, starts, scatter = _screen(time, level, sigma, rules)
-    t, y, s = time[kept], level[kept], sigma[kept]
-    segment = np.searchsorted(starts, np.arange(t.size), "right")
-    line, random, shared, spread = _local_lines(t, y, s, starts, rules.smoothing)
+    kept, noise, scatter = _screen(level, sigma)
+    course = _course(time[kept], level[kept], sigma[kept], noise[kept], scatter, rules)
+    if course.stray.any():
+        kept[np.flatnonzero(kept)[course.stray]] = False
+        course = _course(time[kept], level[kept], sigma[kept], noise[kept], scatter, rules)
+    t, fitted = time[kept], course.line + course.departure
 
     before, after = np.searchsorted(t, at, "right") - 1, np.searchsorted(t, at, "left")
     enclosed = (before >= 0) & (after < t.size)
@@ -77,21 +96,23 @@ def fit_constant(time: Floats, value: Floats, uncertainty: Floats, at: Floats, r
     between = enclosed & (np.maximum(since, until) <= rules.max_age)
     share = np.where(between, since / np.maximum(since + until, 1e-9), until < since)
     age = np.minimum(since, until)
-    valid = (age <= rules.max_age) & (segment[before] == segment[after])
+    departure, unseen = passing_changes.between(t, course.departure, before, after, at)
+    valid = (age <= rules.max_age) & (course.segment[before] == course.segment[after]) & (unseen <= MAX_UNSEEN)
     # A first or last estimate far from the others may be all that shows of a jump.
     for end, beyond in ((0, at < t[0]), (-1, at > t[-1])):
-        if not kept[end] and abs(level[end] - line[end]) > max(rules.jump, SIGNIFICANT_SIGMAS * scatter):
+        if not kept[end] and abs(level[end] - fitted[end]) > max(rules.jump, SIGNIFICANT_SIGMAS * scatter):
             valid &= ~beyond
 
     def blend(values: Floats) -> Floats:
         return np.where(valid, values[before] * (1 - share) + values[after] * share, np.nan)
 
-    systematic = np.hypot(blend(shared), rules.drift * age)
-    return ConstantFit(np.exp(blend(line)), blend(random), systematic, blend(spread), np.isin(at, time[~kept]))
+    constant = np.exp(blend(course.line) + departure)
+    systematic = np.sqrt(blend(course.shared) ** 2 + (rules.drift * age) ** 2 + unseen**2)
+    return ConstantFit(constant, blend(course.random), systematic, blend(course.spread), np.isin(at, time[~kept]))
 
 
-def _screen(time: Floats, level: Floats, sigma: Floats, rules: FitRules) -> tuple[Booleans, Integers, float]:
-    """The estimates that are kept, the index among them of the first after each jump, and the estimates' scatter."""
+def _screen(level: Floats, sigma: Floats) -> tuple[Booleans, Floats, float]:
+    """The estimates that are no outliers, the noise of each, and their usual scatter."""
     usual = float(np.median(sigma))
     scatter = usual
     if level.size >= NEIGHBOURS:
@@ -99,19 +120,38 @@ def _screen(time: Floats, level: Floats, sigma: Floats, rules: FitRules) -> tupl
     # Not SciPy's median filter, which in some releases writes past an array shorter than its window.
     half = min(MEDIAN_ESTIMATES, level.size) // 2
     residual = level - np.median(sliding_window_view(np.pad(level, half, "reflect"), 2 * half + 1), axis=1)
-    kept = np.abs(residual) <= np.maximum(SIGNIFICANT_SIGMAS * scatter * np.maximum(sigma / usual, 1), LEAST_OUTLIER)
-    if not kept.any():
-        kept[:] = True
-    starts = _jumps(time[kept], level[kept], sigma[kept], scatter, rules)
-    passing = _excursions(time[kept], level[kept], starts, rules.jump)
-    if passing.any():
-        kept[np.flatnonzero(kept)[passing]] = False
-        starts = _jumps(time[kept], level[kept], sigma[kept], scatter, rules)
-    return kept, starts, scatter
+    noise = max(scatter, MIN_ERROR) * np.maximum(sigma / usual, 1)
+    kept = (np.abs(residual) <= np.maximum(SIGNIFICANT_SIGMAS * noise, LEAST_OUTLIER)) | passing_changes.on_slope(level)
+    return kept | ~kept.any(), noise, scatter
+
+
+def _course(time: Floats, level: Floats, sigma: Floats, noise: Floats, scatter: float, rules: FitRules) -> Course:
+    steps = _jumps(time, level, sigma, scatter, rules)
+    local, apart = passing_changes.local_means(time, level, noise), np.zeros(time.size, bool)
+    starts = steps[passing_changes.lasting(time, local.level, steps)]
+    # The second round has a slow course that the runs of the first no longer pull aside.
+    for _ in range(2):
+        weight = np.where(apart, PASSING_WEIGHT, 1) / sigma**2
+        line, random, shared, spread = _local_lines(time, level, sigma, weight, starts, rules.smoothing)
+        # An estimate's own error lasts for hours too, and changes with its uncertainty.
+        least = np.clip(sigma, LEAST_OUTLIER, max(np.log1p(rules.jump), LEAST_OUTLIER))
+        least += BIAS_SIGMAS * np.abs(sigma - shared)
+        apart, followed = passing_changes.departing_runs(local.level - line, level - line, noise, least)
+        if not apart.any():
+            break
+    return Course(
+        line,
+        np.where(followed, local.level - line, 0),
+        np.where(followed, local.error, random),
+        np.where(followed, sigma, shared),
+        np.where(followed, noise, spread),
+        np.searchsorted(starts, np.arange(time.size), "right"),
+        apart & ~followed & (np.abs(level - line) > np.log1p(rules.jump)),
+    )
 
 
 def _jumps(time: Floats, level: Floats, sigma: Floats, scatter: float, rules: FitRules) -> Integers:
-    """The index of the first estimate after each jump. The clearest jump is taken first; no later test spans it."""
+    """The index of the first estimate after each step. The clearest step is taken first; no later test spans it."""
     sums = np.pad(np.cumsum([time - time[0], level - level[0], sigma], axis=1), ((0, 0), (1, 0)))
 
     def clarity(at: Integers, low: Integers, high: Integers) -> Floats:
@@ -135,27 +175,16 @@ def _jumps(time: Floats, level: Floats, sigma: Floats, scatter: float, rules: Fi
     return edges[1:-1][clarity(edges[1:-1], edges[:-2], edges[2:]) > 0]
 
 
-def _excursions(time: Floats, level: Floats, starts: Integers, jump: float) -> Booleans:
-    """The estimates between two jumps that follow each other closely and cancel."""
-    passing = np.zeros(time.size, bool)
-    for index, start in enumerate(starts):
-        before = np.median(level[max(0, start - LEVEL_ESTIMATES) : start])
-        for stop in starts[index + 1 :]:
-            brief = time[stop - 1] - time[start] < EXCURSION_DAYS and not passing[start - 1]
-            if brief and abs(np.median(level[stop : stop + LEVEL_ESTIMATES]) - before) < np.log1p(jump):
-                passing[start:stop] = True
-                break
-    return passing
-
-
-def _local_lines(time: Floats, level: Floats, sigma: Floats, starts: Integers, reach: float) -> tuple[Floats, ...]:
+def _local_lines(
+    time: Floats, level: Floats, sigma: Floats, weights: Floats, starts: Integers, reach: float
+) -> tuple[Floats, ...]:
     """At each estimate: the weighted line through those within reach, its error, their mean `sigma` and scatter."""
     edges = np.concatenate([[0], starts, [time.size]])
     side = np.searchsorted(edges, np.arange(time.size), "right")
     low = np.maximum(np.searchsorted(time, time - reach - 1e-6), edges[side - 1])
     high = np.minimum(np.searchsorted(time, time + reach + 1e-6), edges[side])
     t, y = time - time.mean(), level - level.mean()
-    sums = np.cumsum(np.array([np.ones_like(t), t, y, t * t, t * y, y * y, sigma, sigma**-2]) / sigma**2, axis=1)
+    sums = np.cumsum(np.array([np.ones_like(t), t, y, t * t, t * y, y * y, sigma, weights]) * weights, axis=1)
     sums = np.pad(sums, ((0, 0), (1, 0)))
     weight, *moments, squares = sums[:, high] - sums[:, low]
     mean_t, mean_y, tt, ty, yy, shared = np.array(moments) / weight
