@@ -31,6 +31,7 @@ from lidararray.ingest import ingest_on
 from lidararray.pipeline.workers import WORKER_CONFIG, Workers
 
 KNOWN_FILES = 1_000_000
+IDLE_S = 10
 CLUSTER = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
 
 
@@ -135,19 +136,31 @@ def span(seconds: list[float], workers: int) -> float:
 
 
 def busy_workers(scratch: Path, days: int) -> None:
-    raw = stations.write_raw(stations.full_days(days), scratch / "week-raw")
+    cases = {
+        f"{days} full days": stations.write_raw(stations.full_days(days), scratch / "week-raw"),
+        "A year of twelve small files a night": stations.write_raw(stations.nights(0, 365), scratch / "nights-raw"),
+    }
     with distributed.LocalCluster(n_workers=2, **CLUSTER) as local, distributed.Client(local):
-        for given in (raw[0], raw):  # the first warms up
+        with Workers() as pool:
+            ingest_anew(scratch / "days", next(iter(cases.values()))[0], pool)  # to warm up
+        for title, raw in cases.items():
+            # An idle scheduler takes the same CPU time each second, however much is done in that second.
+            start = time.process_time()
+            time.sleep(IDLE_S)
+            idle = (time.process_time() - start) / IDLE_S
+            shutil.rmtree(scratch / "days")
             with TimedWorkers() as pool:
-                start = time.process_time()
-                ingest_anew(scratch / "days", given, pool)
-                client = time.process_time() - start
-    work = sum(map(sum, pool.steps))
-    print(f"{days} full days: {work:.1f} s in tasks, {client:.2f} s in the client and scheduler ({client / work:.1%})")
-    print(f"Tasks that can run at once, step by step: {', '.join(str(len(step)) for step in pool.steps)}")
-    for workers in (16, 32):
-        seconds = client + sum(span(step, workers) for step in pool.steps)
-        print(f"Of {workers} workers, {work / seconds:.1f} are busy if all wait whenever the client works")
+                start, own, clock = time.process_time(), time.thread_time(), time.perf_counter()
+                ingest_anew(scratch / "days", raw, pool)
+                both, own = time.process_time() - start, time.thread_time() - own
+                client = max(own, both - idle * (time.perf_counter() - clock))
+            work = sum(map(sum, pool.steps))
+            print(f"{title}: {work:.1f} s in tasks, and {client:.2f} s in client and scheduler ({client / work:.1%})")
+            print(f"  {own:.2f} s of that in the client; with the scheduler's idling, {both:.2f} s")
+            print(f"  Tasks that can run at once, step by step: {', '.join(str(len(step)) for step in pool.steps)}")
+            for workers in (16, 32):
+                seconds = client + sum(span(step, workers) for step in pool.steps)
+                print(f"  Of {workers} workers, {work / seconds:.1f} are busy if all wait whenever the client works")
 
 
 if __name__ == "__main__":

@@ -38,6 +38,12 @@ class Arrival(NamedTuple):
     mark: int
 
 
+def directory_of(path: str) -> str:
+    """As `os.path.dirname` for a normal absolute path, in a tenth of its time."""
+    directory, _, _ = path.rpartition(os.sep)
+    return directory if os.sep in directory[2:] else os.path.dirname(path)
+
+
 def arrival(path: str, *, declared_dark: bool) -> Arrival:
     """Identify the file at an absolute path by a hash of its name, size and modification time."""
     name = path.rpartition(os.sep)[2]
@@ -71,7 +77,7 @@ class Arrivals:
         """Record the `notes` of the paths that need no second look, and the reason for each that is refused."""
         directories: dict[str, list[int]] = {}
         for row, path in enumerate(paths):
-            directories.setdefault(os.path.dirname(path), []).append(row)
+            directories.setdefault(directory_of(path), []).append(row)
         for directory, rows in directories.items():
             both = np.concatenate([notes[rows], self.known(directory)])
             with suppress(ArchiveError):

@@ -9,7 +9,7 @@ from itertools import groupby, islice
 import numpy as np
 from numpy.typing import NDArray
 
-from ..archive.arrivals import Arrival, Arrivals, arrival
+from ..archive.arrivals import Arrival, Arrivals, arrival, directory_of
 from ..pipeline.contents import ArchiveContents
 from ..readers.search import Paths, each_name, find_names
 from ..station.checks import absences, sections
@@ -64,15 +64,28 @@ def raw_files(contents: ArchiveContents, paths: Paths) -> list[str]:
 
 
 def _directory(file: Arrival) -> str:
-    return os.path.dirname(file.path)
+    return directory_of(file.path)
 
 
 def _paths(raw: Paths | None, dark: Paths) -> Iterator[tuple[str, bool]]:
     """Each path, and whether it was declared dark. They are absolute, since workers may have another directory."""
-    declared = set(map(os.path.abspath, each_name(dark))) if dark else set()
+    declared = set(_absolute(dark)) if dark else set()
     yield from ((path, True) for path in declared)
     if raw is not None:
-        yield from ((path, False) for path in map(os.path.abspath, each_name(raw)) if path not in declared)
+        yield from ((path, False) for path in _absolute(raw) if path not in declared)
+
+
+def _absolute(paths: Paths) -> Iterator[str]:
+    """Each directory is made absolute once, and not for each of its files."""
+    given = absolute = None
+    for path in each_name(paths):
+        directory, separator, name = path.rpartition(os.sep)
+        if not separator or name in ("", ".", "..") or (os.altsep and os.altsep in name):
+            yield os.path.abspath(path)
+            continue
+        if directory != given:
+            given, absolute = directory, os.path.join(os.path.abspath(directory + separator), "")
+        yield f"{absolute}{name}"
 
 
 def _own_files(contents: ArchiveContents) -> Callable[[str], bool]:

@@ -22,7 +22,10 @@ from .sites import StatedSite, StationSites
 # The most files and bytes in one round. This bounds the client's memory, and keeps the files in the disk cache until
 # they are read the second time.
 ROUND = (20_000, 4 << 30)
-BATCH = (120, 32 << 20)
+# A larger cluster gets a multiple of that, so that each worker has some tasks of each step. Tuned: by judgement.
+THREADS_A_ROUND, MOST_MULTIPLE = 8, 8
+# The most files and bytes that one task scans. Tuned: so that a task takes some twenty times what it costs to send.
+BATCH = (500, 64 << 20)
 GIVEN = "the Dataset"
 
 
@@ -43,12 +46,14 @@ class IngestRun:
         self._ingest(scan_parts([(given, [GIVEN] * given.sizes["time"])], set()), {GIVEN}, given)
 
     def files(self, files: list[Arrival], advance: Callable[[float], None] = lambda _: None) -> None:
-        rounds, replacing = list(_batches(files, *ROUND)), self._replacing
+        multiple = min(-(-self._pool.threads // THREADS_A_ROUND), MOST_MULTIPLE)
+        most_files, most_bytes = (multiple * limit for limit in ROUND)
+        rounds, replacing = list(_batches(files, most_files, most_bytes)), self._replacing
         if replacing is not None and len(rounds) > 1:
             replacing.takes_back = False
             waiting = [file for of_round in rounds for file in self._round(of_round, advance)]
             replacing.takes_back = True
-            rounds, advance = list(_batches(waiting, *ROUND)), lambda _: None
+            rounds, advance = list(_batches(waiting, most_files, most_bytes)), lambda _: None
         for of_round in rounds:
             self._round(of_round, advance)
 

@@ -94,6 +94,11 @@ class Workers(ExitStack):
         return self._cluster is not None
 
     @property
+    def threads(self) -> int:
+        """After `probe`: the tasks that can run at once."""
+        return 1 if self._client is None else max(1, sum(self._client.nthreads().values()))
+
+    @property
     def dask_scheduler(self) -> Any:
         """After `probe`: where Dask's own collections are computed. None leaves that to Dask."""
         return "synchronous" if self._count == 0 else self._client
