@@ -12,6 +12,7 @@ nav:
       - Your own station: station.md
       - Screening and check: screening.md
       - Reprocessing and variants: reprocessing.md
+      - Undoing mistakes: mistakes.md
       - The chain in a notebook: notebook.md
       - Formats: formats.md
       - A cluster: cluster.md

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..archive.checksums import DamageError
+from ..archive.migration import LOST
 from ..archive.setups import RAW_CURE, Arrays, Manifest, Setup, manifest_key
 from ..pipeline.workers import Workers
 from ..variables.flags import Measurement
@@ -31,7 +32,7 @@ class BlockState(NamedTuple):
     profiles: Profiles | None
     hashes: np.ndarray | None
     faults: frozenset[str] = frozenset()
-    # It lacks its signals, or its manifest and more: so a write or a deletion leaves it when it is cut off.
+    # It lacks its manifest and more, as a write or a deletion leaves it when it is cut off.
     is_fragment: bool = False
     lacks_names: bool = False
 
@@ -67,7 +68,10 @@ def inspect_block(setup: Setup, number: int) -> tuple[BlockState, Arrays]:
         if len(unbound) == len(contents):
             arrays, faults = unbound, {MANIFEST}
     faults |= contents.keys() - arrays.keys()
-    is_fragment = contents["raw_signal"] is None or (MANIFEST in faults and None in contents.values())
+    if MANIFEST in faults:
+        is_fragment = None in contents.values()
+    else:  # format version 1 had no manifests, so there only a block without signals is known to be one
+        is_fragment = contents["raw_signal"] is None and manifest.get("raw_signal", LOST) == LOST
     if "time_bounds" not in arrays or not (count := int((~np.isnat(arrays["time_bounds"][:, 0])).sum())):
         return BlockState(number, None, None, frozenset({*faults, "time_bounds"}), is_fragment), arrays
 

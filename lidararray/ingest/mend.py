@@ -128,19 +128,20 @@ def _readings(stored: StoredDay) -> Iterator[list[Profiles]]:
 
 
 def _set_aside(store: RawStore, pool: Workers) -> None:
-    """Damaged blocks that the ledger does not name can be neither read nor proved redundant, so they are moved."""
+    """Move the blocks that the ledger still does not name: they can be neither entered nor proved redundant."""
     for key in store.readable_setups():
         setup, place = store.setup(key), f"{SET_ASIDE}/{key}-{secrets.token_hex(4)}"
         for number in sorted(store.blocks_on_disk(key) - store.used_blocks(key)):
             block, _ = inspect_block(setup, number)
-            if not block.faults:
-                continue
+            record = store.ledger.get(block.day or "", key)
+            if block.day and not block.faults and not StoredDay.indexed(setup, block.day, key, record).is_intact:
+                continue  # it may yet help to mend its day
             for name in (object_key(setup, number, name) for name in (MANIFEST, *setup.specs)):
                 if (content := setup.folder.read(name)) is not None:
                     store.folder.write(f"{place}/{name}", content, durable=True)
             setup.delete_blocks([number])
             pool.display.say(
-                f"The damaged block {number} of {key} belongs to no day of the ledger. It was moved to "
+                f"Block {number} of {key} is damaged, or contradicts the ledger. It was moved to "
                 f"{store.folder.url}/{place}. Ingest the original files again; then that folder can be deleted."
             )
 

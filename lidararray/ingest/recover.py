@@ -6,6 +6,7 @@ profiles is whole in another block, or if it was never written whole.
 
 from collections.abc import Collection, Iterator
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
@@ -13,10 +14,13 @@ from ..archive.arrivals import Arrivals
 from ..archive.checksums import DamageError
 from ..archive.lock import Claim
 from ..archive.raw import RawStore, day_number
+from ..archive.setups import Setup
 from ..errors import ArchiveError
 from ..pipeline.workers import Workers
+from ..variables.flags import Measurement
 from .blocks import DERIVED, BlockState, inspect_block, inspect_blocks, rewrite_derived
 from .commit import apply_changes
+from .conflicts import Claims, rule
 from .days import DayChange, StoredDay
 from .profiles import each_once, in_order, joined, record_of
 
@@ -33,8 +37,9 @@ def recover(store: RawStore, claim: Claim, pool: Workers, doubted: Collection[En
     store.drop_unwritten_setups()
     changed: set[str] = set()
     keys = store.readable_setups()
+    recorded = {day: dict(records) for day, records in store.ledger.days.items()}
     for key in keys:
-        recovery = _Recovery(store, pool, key)
+        recovery = _Recovery(store, pool, key, {other: store.setup(other) for other in keys}, recorded)
         changes = list(recovery.changes({day for day, owner in doubted if owner == key}))
         for change, cause in apply_changes(store, claim, pool, changes):
             raise ArchiveError(f"{change.day}: {cause}")
@@ -51,8 +56,13 @@ def recover(store: RawStore, claim: Claim, pool: Workers, doubted: Collection[En
 
 
 class _Recovery:
-    def __init__(self, store: RawStore, pool: Workers, key: str) -> None:
-        self._store, self._pool, self._key, self._setup = store, pool, key, store.setup(key)
+    """Of one set-up. `recorded` is the ledger as it was before any set-up was recovered."""
+
+    def __init__(
+        self, store: RawStore, pool: Workers, key: str, setups: dict[str, Setup], recorded: dict[str, dict[str, Any]]
+    ) -> None:
+        self._store, self._pool, self._key, self._setup = store, pool, key, setups[key]
+        self._setups, self._recorded = setups, recorded
         self._free = store.free_blocks(key)
         # Damaged blocks that can go once the changes are stored, and the days whose files should be read again.
         self.redundant: list[int] = []
@@ -105,7 +115,11 @@ class _Recovery:
     def _change(self, stored: StoredDay) -> DayChange:
         day, removals, change = stored.day, self._store.removals, DayChange(stored.day)
         removed = removals.removed(day, self._key)
-        profiles = each_once(stored.profiles)
+        for number in self._rivals(stored):
+            del stored.whole[number]
+        profiles = each_once(every := stored.profiles)
+        declared = every["digest"][every["measurement"] == Measurement.DARK]
+        profiles["measurement"][np.isin(profiles["digest"], declared)] = Measurement.DARK
         in_ledger = np.isin(profiles["block"], stored.named)
         undecided = np.isin(profiles["digest"], removals.waiting(day, self._key)) & ~in_ledger
         profiles = profiles[~np.isin(profiles["digest"], removed) & ~undecided]
@@ -134,6 +148,28 @@ class _Recovery:
                 return change
         change.give(stored, profiles, self._setup.rows, self._free)
         return change
+
+    def _rivals(self, stored: StoredDay) -> set[int]:
+        """Unnamed blocks in conflict with named ones, as in a copy taken during a replacement. They are left alone."""
+        day, removals, own = stored.day, self._store.removals, stored.profiles
+        in_ledger = np.isin(own["block"], stored.named)
+        settled = [own["digest"][in_ledger], removals.removed(day, self._key), removals.waiting(day, self._key)]
+        unnamed = each_once(own[~np.isin(own["digest"], np.concatenate(settled))])
+        if not len(unnamed):
+            return set()
+        named = {
+            key: StoredDay.indexed(self._setups[key], day, key, record).profiles
+            for key, record in self._recorded.get(day, {}).items()
+            if key != self._key and key in self._setups
+        }
+        named[self._key] = own[in_ledger]
+        parts = [one[~np.isin(one["digest"], removals.removed(day, key))] for key, one in named.items()]
+        profiles, count = joined([*parts, unnamed]), sum(map(len, parts))
+        rows = np.arange(len(profiles))
+        setup = np.repeat([*range(len(parts)), len(parts) - 1], [*map(len, parts), len(unnamed)])
+        ruling = rule(Claims(profiles, setup, rows, rows < count), [self._setups[key].constants for key in named], None)
+        digests = profiles["digest"][[loser for loser, winner in ruling.losers.items() if winner < count]]
+        return set(own["block"][np.isin(own["digest"], digests)].tolist())
 
     def _name_no_foreign_block(self, stored: StoredDay, change: DayChange) -> None:
         """A day whose block now holds another day must fail to read, so it is given the number of no block."""

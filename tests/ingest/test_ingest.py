@@ -1,12 +1,16 @@
 import gzip
 import shutil
+import zipfile
 
 import numpy as np
 import pytest
 import xarray as xr
 
 import lidararray
+from lidararray import readers
+from lidararray.ingest import listing, write
 from tests import archives
+from tests.ingest import nights
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* failed; see `failures`")
 
@@ -148,3 +152,33 @@ def test_an_open_dataset_never_shows_the_profiles_of_a_later_ingest(small_statio
     lidararray.ingest(tmp_path, paths[-2:])
     with pytest.raises(lidararray.LidarArrayError, match="open the archive again"):
         opened["raw_signal"].compute()
+
+
+def test_packed_files_are_unpacked_a_few_at_a_time(two_months, tmp_path):
+    for path in two_months.files:
+        (tmp_path / f"{path.name}.gz").write_bytes(gzip.compress(path.read_bytes()))
+    file_bytes, errors = two_months.files[0].stat().st_size, []
+    parts = readers.read_in_parts(map(str, files_of(tmp_path)), 5 * file_bytes, errors)
+    assert [len(paths) for _, paths in parts] == [5, 5, 5, 3]
+    assert not errors
+
+
+def test_a_zip_file_in_any_order_fills_more_blocks_than_there_is_room_for(two_months, empty, tmp_path, monkeypatch):
+    monkeypatch.setattr("lidararray.archive.setups.ROWS_A_BLOCK", 4)
+    monkeypatch.setattr(write, "BYTES_OPEN", 1)
+    monkeypatch.setattr(write, "BYTES_A_PART", 1)
+    lidararray.ingest(empty, two_months.files[1::4])
+    with zipfile.ZipFile(tmp_path / "all.zip", "w") as packed:
+        for index in np.random.default_rng(0).permutation(18):
+            packed.write(two_months.files[index], two_months.files[index].name)
+    assert lidararray.ingest(empty, tmp_path / "all.zip").done == 1
+    nights.assert_holds(empty, two_months.profiles)
+    assert len(list(empty.glob("raw.zarr/*/raw_signal/c.*"))) == 6
+
+
+def test_known_files_count_once_however_they_are_named(two_months, archive, monkeypatch):
+    monkeypatch.setattr(listing, "FILES_AT_ONCE", 4)
+    monkeypatch.chdir(two_months.files[0].parent)
+    before = archives.stamps(archive)
+    outcome = lidararray.ingest(archive, [two_months.raw, ".", two_months.files[0].name, "../*/s*"])
+    assert (outcome.done, outcome.unchanged, archives.stamps(archive)) == (0, 18, before)

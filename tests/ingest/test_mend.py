@@ -120,9 +120,10 @@ def test_a_lost_month_after_an_interrupted_ingest_deletes_nothing(two_months, ar
     assert_holds(archive, two_months.files + later)
 
 
-def test_a_damaged_block_of_a_lost_month_is_kept_and_named(two_months, archive):
+@pytest.mark.parametrize("harm", [flip, Path.unlink])
+def test_a_damaged_block_of_a_lost_month_is_kept_and_named(two_months, archive, harm):
     one(archive, ".ledger/2020-03.json").unlink()
-    flip(shard := one(archive, "*/raw_signal/c.1.0.0"))
+    harm(shard := one(archive, "*/raw_signal/c.1.0.0"))
     (left,) = mend(archive)
     assert str(shard) in left
     with pytest.raises(lidararray.LidarArrayError, match="damaged"):
@@ -159,6 +160,24 @@ def test_a_copy_with_an_old_ledger_needs_no_original_files(two_months, empty, tm
     shutil.copytree(tmp_path / "ledger", empty / "raw.zarr/.ledger")
     assert not mend(empty)
     assert_holds(empty, two_months.profiles)
+
+
+@pytest.mark.parametrize("change", [{"other_values": True}, {"header": [(b" 15.00 ", b" 07.50 ")]}])
+@pytest.mark.parametrize("ledger", ["before", "after", "after, without its months"])
+def test_a_copy_with_both_versions_of_replaced_profiles_keeps_one(two_months, archive, tmp_path, change, ledger):
+    lidararray.ingest(archive, nights.copies(two_months.files[6:9], tmp_path / "corrected", **change), replace=True)
+    expected = nights.by_day(two_months.archive if ledger == "before" else archive)
+    for path, content in nights.objects(two_months.archive).items():
+        if not (missing := archive / path.relative_to(two_months.archive)).exists():
+            missing.write_bytes(content)
+    if ledger == "before":
+        shutil.rmtree(archive / "raw.zarr/.ledger")
+        shutil.copytree(two_months.archive / "raw.zarr/.ledger", archive / "raw.zarr/.ledger")
+    elif ledger != "after":
+        one(archive, ".ledger/2020-03.json").unlink()
+    assert not mend(archive)
+    assert nights.by_day(archive) == expected
+    assert len(list(archive.glob("raw.zarr/.set-aside/*/raw_signal/c.*"))) == (ledger == "before")
 
 
 def test_notes_that_are_newer_than_the_rest_of_a_copy_hide_no_file(two_months, empty, tmp_path):
