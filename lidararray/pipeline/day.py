@@ -60,7 +60,7 @@ def process_day(order: WriteOrder) -> dict[str, DayRecord | str]:
             if arrays:
                 order.claim.check()
                 manifest = write_day(order.store / name, order.layouts[name], order.job.day, arrays)
-            variables = {key: dims for key, (dims, _) in arrays.items()}
+            variables = {key: group.result.dims[key] for key in arrays}
             record = group.summary(variables, day.signals.count, order.layouts.get(name), order.job.day)
             results[name] = replace(record, manifest=manifest)
         except Exception as error:
@@ -113,7 +113,7 @@ class GroupDay:
         screening = self._evidence.summary()
         if layout:
             time = layout.times(day - layout.first_day, 1)["time"].astype("M8[ns]")
-            screening["values"] = of_verdicts(self.result.dataset(time, layout.axes()["altitude"]))
+            screening["values"] = of_verdicts(self.result.dataset(time, layout.axes()["altitude"], whole=False))
         cut = self._cut if len(self._forms) == 1 and not self._contested else ""
         return DayRecord(
             {"variables": variables, "attrs": attrs}, statuses, inputs, self._estimates(), screening, cut=cut

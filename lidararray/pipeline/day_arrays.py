@@ -1,6 +1,11 @@
-"""Results for some of a day's slots, gathered into whole arrays."""
+"""Results for some of a day's slots, gathered into whole arrays.
 
-from typing import Any
+They are kept as they come, and a whole array is made only when it is asked for. With every slot and every source of
+error, one array of a fine grid takes hundreds of megabytes, however few slots were measured.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -11,48 +16,96 @@ from ..variables import VARIABLES
 from ..variables.flags import MAX_LAYERS, SOURCES
 
 ORDER = ("time", "source", "layer", "altitude")
+Places = NDArray[np.integer]
+Labelled = tuple[Dims, NDArray[Any]]
+
+
+class _Part(NamedTuple):
+    """What one result has given to these places."""
+
+    places: Places
+    sources: list[str]
+    values: dict[str, NDArray[Any]]
+
+
+class _OnDemand(Mapping[str, Labelled]):
+    def __init__(self, names: Sequence[str], make: Callable[[str], Labelled]) -> None:
+        self._names, self._make = names, make
+
+    def __getitem__(self, name: str) -> Labelled:
+        return self._make(name)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._names
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
 
 
 class DayArrays:
     def __init__(self, status: NDArray[np.int8], cells: int) -> None:
-        self.arrays: dict[str, tuple[Dims, NDArray[Any]]] = {"status": (("time",), status.copy())}
         self.attrs: dict[str, Any] = {}
-        self._sizes = {"time": len(status), "source": len(SOURCES), "layer": MAX_LAYERS, "altitude": cells}
-        self._sources: set[str] = set()
+        self.dims: dict[str, Dims] = {"status": ("time",)}
+        self._types: dict[str, np.dtype[Any]] = {"status": status.dtype}
+        self._slots, self._cells = np.arange(len(status)), cells
+        self._parts = [_Part(self._slots, [], {"status": status.copy()})]
+        # For each slot, the part that holds it now.
+        self._owner = np.zeros(len(status), int)
 
-    def put(self, result: xr.Dataset, rows: NDArray[np.intp], places: NDArray[np.integer]) -> None:
+    def put(self, result: xr.Dataset, rows: NDArray[np.intp], places: Places) -> None:
         """Replace these places with those rows of a result."""
-        for name, (_, array) in self.arrays.items():
-            array[places] = _fill(name, array.dtype)
-        sources = result["source"].values.tolist() if "source" in result.dims else []
-        self._sources.update(sources)
+        part = _Part(places, result["source"].values.tolist() if "source" in result.dims else [], {})
         self.attrs = result.attrs | self.attrs
         for key, variable in result.data_vars.variables.items():
-            if "time" not in variable.dims:
-                continue
-            name, dims = str(key), tuple(sorted(map(str, variable.dims), key=ORDER.index))
-            values = variable.values.transpose(variable.get_axis_num(dims))[rows]
-            if name not in self.arrays:
-                shape = [self._sizes[dim] for dim in dims]
-                self.arrays[name] = (dims, np.full(shape, _fill(name, values.dtype), values.dtype))
-            inner = [slice(size) for size in values.shape[1:]]
-            where: tuple[Any, ...]
-            if "source" in dims:
-                where = (places[:, None], np.array([SOURCES.index(source) for source in sources], int), *inner[1:])
-            else:
-                where = (places, *inner)
-            self.arrays[name][1][where] = values
+            if "time" in variable.dims:
+                name, dims = str(key), tuple(sorted(map(str, variable.dims), key=ORDER.index))
+                values = variable.values.transpose(variable.get_axis_num(dims))
+                values = values if np.array_equal(rows, np.arange(len(values))) else values[rows]
+                self.dims.setdefault(name, dims)
+                part.values[name] = values.astype(self._types.setdefault(name, values.dtype), copy=False)
+        self._owner[places] = len(self._parts)
+        self._parts.append(part)
 
-    def stored(self) -> dict[str, tuple[Dims, NDArray[Any]]]:
+    @property
+    def arrays(self) -> Mapping[str, Labelled]:
+        return _OnDemand(list(self.dims), lambda name: self._array(name, self._slots, SOURCES))
+
+    def stored(self) -> Mapping[str, Labelled]:
         """In the types of the store."""
-        return {name: (dims, in_stored_type(name, array)) for name, (dims, array) in self.arrays.items()}
+        return _OnDemand(list(self.dims), lambda name: self._array(name, self._slots, SOURCES, stored=True))
 
-    def dataset(self, time: NDArray[np.datetime64], altitude: NDArray[np.float64]) -> xr.Dataset:
-        """With only the sources that some result had."""
-        axes = {"time": time, "altitude": altitude, "source": list(SOURCES), "layer": np.arange(MAX_LAYERS)}
-        used = {dim for dims, _ in self.arrays.values() for dim in dims}
-        whole = xr.Dataset(self.arrays, {dim: axis for dim, axis in axes.items() if dim in used}, self.attrs)
-        return whole.sel(source=[one for one in SOURCES if one in self._sources]) if "source" in used else whole
+    def dataset(self, time: NDArray[np.datetime64], altitude: NDArray[np.float64], *, whole: bool = True) -> xr.Dataset:
+        """With only the sources that some result had. Unless it is `whole`, the same holds for the slots."""
+        slots = self._slots if whole else np.flatnonzero(self._owner)
+        sources = [source for source in SOURCES if any(source in part.sources for part in self._parts)]
+        axes = {"time": time[slots], "altitude": altitude, "source": sources, "layer": np.arange(MAX_LAYERS)}
+        used = {dim for dims in self.dims.values() for dim in dims}
+        arrays = {name: self._array(name, slots, sources) for name in self.dims}
+        return xr.Dataset(arrays, {dim: axis for dim, axis in axes.items() if dim in used}, self.attrs)
+
+    def _array(self, name: str, slots: Places, sources: Sequence[str], *, stored: bool = False) -> Labelled:
+        def cast(values: NDArray[Any]) -> NDArray[Any]:
+            return in_stored_type(name, values) if stored else values
+
+        dims, dtype = self.dims[name], self._types[name]
+        sizes = {"time": len(slots), "source": len(sources), "layer": MAX_LAYERS, "altitude": self._cells}
+        blank = cast(np.full(1, _fill(name, dtype), dtype))
+        array = np.full([sizes[dim] for dim in dims], blank[0], blank.dtype)
+        for number, part in enumerate(self._parts):
+            kept = (self._owner[part.places] == number) & np.isin(part.places, slots)
+            if name in part.values and kept.any():
+                values = cast(part.values[name] if kept.all() else part.values[name][kept])
+                rows, inner = np.searchsorted(slots, part.places[kept]), [slice(size) for size in values.shape[1:]]
+                if "source" in dims:
+                    array[rows[:, None], np.array([sources.index(one) for one in part.sources], int), *inner[1:]] = (
+                        values
+                    )
+                else:
+                    array[rows, *inner] = values
+        return dims, array
 
 
 def _fill(name: str, dtype: np.dtype[Any]) -> Any:

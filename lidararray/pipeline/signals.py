@@ -127,9 +127,8 @@ def _make(jobs: NDArray[np.object_]) -> NDArray[np.object_]:
     for name, group in (Day(jobs[0]).make() if jobs[0] is not None else {}).items():
         if group.failure is not None and not group.step.witness:
             raise group.failure
-        made[name] = {
-            key: array for key, (_, array) in group.result.arrays.items() if key in (*DIMENSIONS, TERMS, FAULTS)
-        }
+        arrays = group.result.arrays
+        made[name] = {key: arrays[key][1] for key in (*DIMENSIONS, TERMS, FAULTS) if key in arrays}
     return np.array([made], object)
 
 
