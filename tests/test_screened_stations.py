@@ -104,6 +104,16 @@ def test_a_signal_rebuilt_with_granada_s_calibration_is_refused_by_name(data, tm
     assert any(one.kind == "polarization" and "signal 532pol" in one.evidence for one in lidararray.check(tmp_path))
 
 
+def test_sao_paulo_s_infrared_borrows_a_window_and_agrees_with_the_photometer(ran):
+    archive = ran(SAO_PAULO)
+    product = screened(archive, "klett_1064").dropna("time", subset=["optical_depth"])
+    assert (product.quality_flag & lidararray.Quality.BORROWED_REFERENCE).all()
+    # AERONET has 0.215 at 1020 nm at 16:13 and 16:28 UTC, which an exponent of 1.65 makes 0.20 at 1064 nm.
+    assert product.optical_depth.values == pytest.approx([0.20, 0.20], rel=0.3)
+    exponent = screened(archive, "angstrom_532_1064").backscatter_angstrom.sel(altitude=slice(1500, 3500))
+    assert 1 < exponent.mean() < 2
+
+
 def test_the_estimated_overlap_of_sao_paulo_covers_a_later_one(data, tmp_path):
     raw = [data / SAO_PAULO / part for part in ("signals", "dark_current")]
     text = lidararray.init(tmp_path, raw) + f"\n[photometer]\nfiles = ['{data / SAO_PAULO}/*.lev20']\n"

@@ -11,6 +11,7 @@ from ..adapter.signal import SAME_LINE
 from ..calibrate.lidar_ratio import KLETT_KEYS, as_assumption, first_available, night_ratio, no_ratio, stated_ratio
 from ..errors import StationError
 from ..readers.tables import read_lidar_ratio
+from ..retrieve.borrowed_reference import borrowed_reference, flag_borrowed
 from ..retrieve.error_limits import flag_outside
 from ..station.products.klett import PHOTOMETER, KlettKeys
 from .arguments import error_limits, reference_arguments, tolerances, uncertainty, with_cloud_flag
@@ -21,11 +22,15 @@ from .screening import with_verdicts
 
 
 def retrieve_klett(
-    observation: Observation, keys: KlettKeys, lidar_ratio: tuple[Any, Any], **reference: Any
+    observation: Observation,
+    keys: KlettKeys,
+    lidar_ratio: tuple[Any, Any],
+    signal: xr.Dataset | None = None,
+    **reference: Any,
 ) -> xr.Dataset:
-    """One retrieval of each slot. `lidar_ratio` comes with its tolerance; a `reference` replaces that of the keys."""
+    """One retrieval of each slot. `lidar_ratio` comes with its tolerance; other arguments replace the keys'."""
     product = retrieve.klett(
-        with_cloud_flag(observation, keys.elastic),
+        with_cloud_flag(observation, keys.elastic) if signal is None else signal,
         observation.air(keys.elastic),
         lidar_ratio[0],
         method=keys.method,
@@ -35,6 +40,25 @@ def retrieve_klett(
         **reference or reference_arguments(observation, keys),
     )
     return flag_outside(product, "quality_flag", keys.min_height_m, keys.max_height_m)
+
+
+def lent_window(observation: Observation, keys: KlettKeys, lender: str) -> xr.Dataset:
+    """The reference windows that the signal `lender` finds, with the product's keys of the search."""
+    search = reference_arguments(observation, keys)["reference"]
+    return retrieve.find_reference(with_cloud_flag(observation, lender), observation.air(lender), search)
+
+
+def retrieve_borrowed(
+    observation: Observation, keys: KlettKeys, lidar_ratio: tuple[Any, Any], lender: str, found: xr.Dataset
+) -> xr.Dataset:
+    """One retrieval of each slot, in the clean air that `lent_window` has `found`."""
+    own = with_cloud_flag(observation, keys.elastic), observation.air(keys.elastic)
+    other = observation.signal(lender), observation.air(lender)
+    borrowed = borrowed_reference(*own, *other, found, keys.reference_max_error)
+    if keys.reference_tolerance_per_m_sr is None:
+        keys = keys.model_copy(update={"reference_tolerance_per_m_sr": borrowed.tolerance})
+    reference = reference_arguments(observation, keys) | {"reference": borrowed.window}
+    return flag_borrowed(retrieve_klett(observation, keys, lidar_ratio, borrowed.signal, **reference), borrowed.status)
 
 
 def assumed_lidar_ratio(observation: Observation, keys: KlettKeys, ratios: xr.Dataset | None) -> tuple[Any, Any]:

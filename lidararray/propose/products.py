@@ -19,6 +19,8 @@ STEADY_SHIFT = 68.0
 # Beyond this shift (1/cm) it follows the temperature too closely. Derived: the line then grows as T, which a lapse rate
 # of 6.5 K/km turns into 12 /Mm of extinction.
 MAX_SHIFT = 100.0
+# Beyond this wavelength (nm), clean air may return too little light to be tested. Tuned: by judgement.
+WEAK_AIR_NM = 800
 CEILOMETERS = ("chm15k", "cl61", "e-profile")
 
 
@@ -37,6 +39,17 @@ def _from_constant(wavelength: int, signal: str, *, calibrated: bool, active: bo
     layered.set("method", "layered").set("elastic", signal).set("lidar_ratio_sr", LIDAR_RATIO_SR, "assumed")
     layered.set("lidar_ratio_tolerance", LIDAR_RATIO_TOLERANCE_SR / LIDAR_RATIO_SR, "relative")
     return [attenuated.set("method", "attenuated").set("elastic", signal), layered]
+
+
+def _lenders(
+    one: Candidate, best: dict[int, TomlTable], signals: dict[str, Candidate], setups: list[list[Light]]
+) -> tuple[str, ...]:
+    """The live signals of shorter wavelengths that are always recorded beside this one, the nearest first."""
+    names = [str(best[each].values["elastic"]) for each in sorted(best, reverse=True) if each <= WEAK_AIR_NM]
+    beside = [setup for setup in setups if one.light in setup]
+    return tuple(
+        name for name in names if not signals[name].is_dead and all(signals[name].light in setup for setup in beside)
+    )
 
 
 def _raman_doubt(elastic: Candidate, line: Candidate, name: str) -> str:
@@ -134,6 +147,8 @@ def product_tables(
         if one.light.kind == "p" and name not in pairs:
             note = f"{note} Only the parallel light: too low in dust and ice.".strip()
         tables.append(_klett(wavelength, name, note))
+        if wavelength > WEAK_AIR_NM and (lenders := _lenders(one, best, signals, setups)):
+            tables[-1].set("reference_from", lenders, "where it finds no clean air itself; flagged")
         best[wavelength] = tables[-1]
         covered = [one.light in setup for setup in setups]
         for other in ranked:

@@ -51,4 +51,6 @@ class Settings(Section):
         """The signals that a product names, or else those of the products that it is made from."""
         keys = self.products[name]
         inherited = (signal for part in keys.named_products().values() for signal in self.product_signals(part))
-        return tuple(dict.fromkeys(keys.named_signals().values() or inherited))
+        # A signal that only lends its reference window may be missing.
+        own = [signal for key, signal in keys.named_signals().items() if not key.startswith("reference_from")]
+        return tuple(dict.fromkeys(own or inherited))

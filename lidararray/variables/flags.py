@@ -28,6 +28,7 @@ class Status(IntEnum):
     RANGES_DO_NOT_MATCH = 19
     NO_GAIN_RATIO = 20
     WRONG_DAYLIGHT = 21
+    UNCERTAIN_BASELINE = 22
 
 
 class Quality(IntFlag):
@@ -45,6 +46,7 @@ class Quality(IntFlag):
     FEW_PARTICLES = 512
     ASSUMED_GAIN_RATIO = 1024
     ABOVE_REFERENCE = 2048
+    BORROWED_REFERENCE = 8192
 
 
 # Cells that no statistic uses. Noise, negative or large, is not among them: dropping it would bias a mean.
@@ -127,6 +129,7 @@ MEANINGS: dict[type[Enum], dict[str, str]] = {
         "ranges_do_not_match": "The near and the far range agree nowhere",
         "no_gain_ratio": "The polarisation channels have no calibration",
         "wrong_daylight": "The product's key daylight asks for the night and it is day, or the reverse",
+        "uncertain_baseline": "In the clean air of another wavelength, the background's error could be all the signal",
     },
     Quality: {
         "incomplete_overlap": "Below full overlap. Statistics skip it",
@@ -141,6 +144,7 @@ MEANINGS: dict[type[Enum], dict[str, str]] = {
         "few_particles": "Too few particles for an intensive property",
         "assumed_gain_ratio": "The total signal was rebuilt without a polarisation calibration",
         "above_reference": "Above the reference window, where the inversion runs forwards",
+        "borrowed_reference": "Calibrated in air that only another wavelength has shown to be clean",
     },
     Cloud: {
         "cloud": "A cloud other than cirrus. Statistics skip it",

@@ -30,15 +30,19 @@ class KlettSourceKeys(ForwardKeys):
     """How far in time the Raman measurement may be."""
     lidar_ratio_range_sr: Interval = (10.0, 150.0)
     """The lidar ratios that the photometer or a Raman product may give."""
+    reference_from: tuple[str, ...] = ()
+    """Signals of shorter wavelengths, tried in order. A slot with no reference window takes theirs, flagged."""
     constant_fallback: bool = False
     """Invert forward from the lidar constant, flagged, where a slot is overcast or has no reference window."""
 
     @model_validator(mode="before")
     @classmethod
     def _one_source(cls, keys: Any) -> Any:
-        if isinstance(keys, dict) and isinstance(source := keys.get("lidar_ratio_from"), str):
-            return keys | {"lidar_ratio_from": (source,)}
-        return keys
+        if not isinstance(keys, dict):
+            return keys
+        return keys | {
+            key: (keys[key],) for key in ("lidar_ratio_from", "reference_from") if isinstance(keys.get(key), str)
+        }
 
     def named_products(self) -> dict[str, str]:
         named = {f"lidar_ratio_from[{i}]": name for i, name in enumerate(self.lidar_ratio_from) if name != PHOTOMETER}
@@ -65,8 +69,17 @@ class KlettKeys(ColumnKeys, KlettSourceKeys, UncertaintyKeys, AveragingKeys, Ref
     monte_carlo_lidar_ratio: bool = False
     """Let Monte Carlo draw the lidar ratio too. Its spread is the systematic term, and never counts as random."""
 
+    @model_validator(mode="after")
+    def _another_signal(self) -> "KlettKeys":
+        if self.elastic in self.reference_from:
+            raise ValueError("reference_from names the product's own signal; give that of another wavelength")
+        if self.reference_from and self.reference_m:
+            raise ValueError("give either reference_m, the window itself, or reference_from, the signal that finds it")
+        return self
+
     def named_signals(self) -> dict[str, str]:
-        return super().named_signals() | {"elastic": self.elastic}
+        lenders = {f"reference_from[{index}]": name for index, name in enumerate(self.reference_from)}
+        return super().named_signals() | {"elastic": self.elastic} | lenders
 
     def named_files(self) -> dict[str, str]:
         return super().named_files() | ({"lidar_ratio_file": self.lidar_ratio_file} if self.lidar_ratio_file else {})
