@@ -11,6 +11,7 @@ nav:
   - Using it:
       - Your own station: station.md
       - Screening and check: screening.md
+      - The health record: health.md
       - Reprocessing and variants: reprocessing.md
       - Undoing mistakes: mistakes.md
       - The chain in a notebook: notebook.md

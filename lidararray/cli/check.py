@@ -4,12 +4,13 @@ import shutil
 import textwrap
 from collections.abc import Sequence
 from dataclasses import asdict
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import lidararray
 
+from ..errors import InputError
 from .common import Archive, AsJson, Variant, print_json
 
 if TYPE_CHECKING:
@@ -19,11 +20,23 @@ if TYPE_CHECKING:
 WORST = 3
 
 
-def command(archive: Archive, variant: Variant = None, as_json: AsJson = False) -> None:
+Record = Annotated[
+    bool, typer.Option("--record", help="Print the health record of each day and channel as CSV instead.")
+]
+
+
+def command(archive: Archive, variant: Variant = None, as_json: AsJson = False, record: Record = False) -> None:
     """What is wrong with the instrument or the settings, worst first, with the evidence and the cure.
 
     Exit 0 if nothing is found, and 1 if something is.
     """
+    if record:
+        from ..workflows.check.health import health_record
+
+        if as_json:
+            raise InputError("--record prints CSV. Leave out --json.")
+        typer.echo(health_record(archive, variant), nl=False)
+        return
     findings = lidararray.check(archive, variant)
     if as_json:
         print_json([asdict(finding) for finding in findings])

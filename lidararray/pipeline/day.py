@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from ..archive.folder import Folder, digest
 from ..archive.lock import Claim
 from ..archive.products import Layout, write_day
+from ..products import health
 from ..products.chain import INSTRUMENT_SECTIONS, ProcessingChain, ProcessingChains
 from ..products.observation import Observation, TimeSteps
 from ..products.profiles import StoredProfiles
@@ -96,6 +97,8 @@ class GroupDay:
         self._files.update(observation.profiles.atmosphere(observation.time).attrs["inputs"])
         if self.step.publishes and self.name in chain.steps:
             self._instruments[places[rows]] = instrument_id(stretch, chain, self.name)
+        for entry in health.entries(observation.settings, self.name, result) if rows.size else ():
+            self._evidence.add_health(entry, instrument_id(stretch, chain, health.health_group(entry["signal"])))
         if self.step.stored:
             won = np.unique(observation.fine_slot[rows]) if self.step.fine else rows
             self._evidence.add_profiles(observation, result, won, fine=self.step.fine)

@@ -1,4 +1,4 @@
-"""What one group's day tells the ledger besides its statuses: the profiles that it lost, and its signals' faults."""
+"""What a group's day tells the ledger besides statuses: the profiles that it lost, its signals' faults, its health."""
 
 from collections import Counter
 from typing import Any
@@ -20,6 +20,7 @@ class DayEvidence:
         self._faults: list[dict[str, Any]] = []
         self._dead: list[dict[str, Any]] = []
         self.clock = DayClock()
+        self._health: list[dict[str, Any]] = []
 
     def add_profiles(self, observation: Observation, result: xr.Dataset, slots: Integers, *, fine: bool) -> None:
         """`slots` index those of the observation that went into the day."""
@@ -49,6 +50,10 @@ class DayEvidence:
                     counts = {"profiles": int(dead.sum()), "of": int(open_sky.sum())}
                     self._dead.append({"signal": signal, "channel": channel, "first": first, "last": last} | counts)
 
+    def add_health(self, entry: dict[str, Any], instrument: str) -> None:
+        self._health.append(entry | {"instrument": instrument})
+
     def summary(self) -> dict[str, Any]:
         profiles = dict(sum(self._profiles.values(), Counter[str]()))
-        return {"profiles": profiles, "faults": self._faults, "dead": self._dead, "clock": self.clock.summary()}
+        shown = {"faults": self._faults, "dead": self._dead, "health": self._health}
+        return {"profiles": profiles, "clock": self.clock.summary()} | shown

@@ -69,12 +69,12 @@ class Plan:
 
     @cached_property
     def stages(self) -> dict[str, int]:
-        """Each group that is stored or looked up, with the pass in which it is made."""
+        """Each group that is stored, or kept in the ledger, with the pass in which it is made."""
         stages: dict[str, int] = {}
         for chain in self.used_chains:
             looked_up = {lookup.series for name in chain.steps for lookup in chain.lookups(name).values()}
             for name, step in chain.steps.items():
-                if step.stored or name in looked_up:
+                if step.stored or step.in_ledger or name in looked_up:
                     stages[name] = max(stages.get(name, 0), chain.stage(name))
         return stages
 

@@ -45,7 +45,8 @@ def select(plan: Plan, products: Collection[str] | None, first: float, last: flo
     for name in products or ():
         if name not in plan.layouts:
             raise InputError(f'There is no product "{name}". {choices(name, plan.layouts, "Products")}')
-    ranges = dict.fromkeys(products or plan.layouts, (first, last))
+    in_ledger = [name for chain in plan.used_chains for name, step in chain.steps.items() if step.in_ledger]
+    ranges = dict.fromkeys(products or [*plan.layouts, *in_ledger], (first, last))
     for name in sorted(plan.stages, key=plan.stages.__getitem__, reverse=True):
         for lookup in plan.lookups([name] if name in ranges else [], plan.used_chains).values():
             low, high = ranges[name][0] - ceil(lookup.fit.days), ranges[name][1] + ceil(lookup.fit.days)

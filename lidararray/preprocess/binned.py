@@ -18,7 +18,7 @@ from ..station.site import MAX_ZENITH_DEG, Grid
 from ..variables import VARIABLES
 from ..variables.flags import SOURCES, Quality
 from ..variables.signals import SignalSource
-from .channel import BinnedChannel, Shape
+from .channel import BinnedChannel, Mean, Shape
 from .dead import dead_profiles
 from .glue import Closure, Glue, Glued, in_both
 from .overlap import Overlap, first_peak, from_range, from_table
@@ -140,6 +140,17 @@ class BinnedSignal:
         """The profiles in which a channel was read out and is not dead. No other enters a mean."""
         return np.asarray(np.any([channel.shots > 0 for channel in self.channels], axis=0))
 
+    @property
+    def full_overlap(self) -> float:
+        """The range from which the signal is trusted."""
+        return self._overlap.full
+
+    @property
+    def glue_factor(self) -> float:
+        """The median of the slots in which two channels match."""
+        factors = self._glue.factor[self._glue.weight.any(1)]
+        return float(np.median(factors)) if factors.size else np.nan
+
     @cached_property
     def profiles(self) -> xr.Dataset:
         """Every single profile, with `saturation`: the level above the background at which a bin is masked."""
@@ -161,6 +172,15 @@ class BinnedSignal:
         """Shot-weighted means. `groups` gives each profile's index into `times`, or −1 to drop it."""
         grouping = Groups(None if groups is None else np.array(groups, np.int64), len(times))
         return self._signal(grouping, times, self._shape(air), terms=terms)
+
+    @property
+    def clean_air(self) -> Floats:
+        """The shape of the return of standard air, without range correction."""
+        return np.asarray(self._shape(None)(self.beam.ranges)[0])
+
+    def channel_means(self, groups: Groups) -> list[Mean]:
+        """Each channel by itself, in standard air."""
+        return [channel.mean(groups, self._shape(None), terms=False) for channel in self.channels]
 
     def channel_ratio(self, groups: Integers, count: int) -> Floats:
         """Analog over counting, in the means of the groups."""

@@ -1,14 +1,14 @@
 """One binned channel, averaged over groups of profiles and freed of its background."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import xarray as xr
 
-from ..kernels.compiled import Booleans, Floats
+from ..kernels.compiled import Booleans, Floats, Integers
 from ..kernels.signal.background import fit_background
 from ..kernels.signal.noise import expected_rate, finite_mean, scatter, shared_variance
 from .dark import DarkProfiles, match_darks
@@ -49,6 +49,14 @@ class Mean:
     terms: dict[str, Floats]
 
 
+class BinSample(NamedTuple):
+    """The profiles `rows`, which are pairs of consecutive ones, bin by bin from the bin `start`."""
+
+    rows: Integers
+    start: int
+    level: Floats
+
+
 @dataclass
 class BinnedChannel:
     """A channel's profiles in cells, with the dark profile subtracted: all that its raw bins are needed for.
@@ -73,6 +81,8 @@ class BinnedChannel:
     dark: DarkProfiles | None
     # The variance of a background that the instrument subtracted, as a share of a cell's.
     baseline_share: float
+    # Until the channel is `summed`.
+    sample: BinSample | None = field(default=None, kw_only=True)
 
     @staticmethod
     def read(
@@ -93,6 +103,7 @@ class BinnedChannel:
         return BinnedChannel(
             recorder, cell_length, cells, cosine, levels.level, levels.variance, stated,
             shots, limit, dead, noise, correction, dark, baseline_share,
+            sample=BinSample(levels.sample_rows, levels.near_start, levels.near_sample),
         )  # fmt: skip
 
     @property
@@ -118,7 +129,7 @@ class BinnedChannel:
         assert not isinstance(level, Sums)
         assert not isinstance(variance, Sums)
         sums = None if variance is None else Sums.of(variance, self.shots, bundles, squared=True)
-        return replace(self, level=Sums.of(level, self.shots, bundles), recorded_variance=sums)
+        return replace(self, level=Sums.of(level, self.shots, bundles), recorded_variance=sums, sample=None)
 
     def mean_level(self, groups: Groups) -> tuple[Floats, Floats]:
         """Each group's level with its background, and the shots behind it."""

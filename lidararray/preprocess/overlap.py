@@ -86,3 +86,11 @@ def from_range(full: float, keys: SignalKeys, ranges: Floats, *, estimated: bool
     fade = keys.full_overlap_fade_m or fade
     left = fade / (fade + np.maximum(ranges - full, 0)) if fade else np.zeros(ranges.size)
     return Overlap(np.ones(ranges.size), full, -tolerance * left**2)
+
+
+def half_range(signal: Floats, ranges: Floats, peak: float) -> float:
+    """Where a range-corrected signal first reaches half of its value at the range `peak`. It tells telescopes apart."""
+    known = np.isfinite(signal) & (ranges <= peak)
+    if known.sum() < 2 or not signal[known][0] < signal[known].max() / 2:
+        return np.nan
+    return float(np.interp(signal[known].max() / 2, np.maximum.accumulate(signal[known]), ranges[known]))

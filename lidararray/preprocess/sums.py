@@ -72,10 +72,10 @@ class Sums:
         group[self.bundle[summed]] = groups.index[summed]
         if (group[self.bundle[summed]] != groups.index[summed]).any():
             raise ValueError("a mean cannot take a part of a bundle of profiles")
-        known = ~np.isnan(self.total)
-        total, shots = (
-            reduce_groups(np.add, np.where(known, part, 0.0), group, groups.size) for part in (self.total, self.shots)
-        )
+        used = group >= 0
+        parts = self.total[used], self.shots[used]
+        known = ~np.isnan(parts[0])
+        total, shots = (reduce_groups(np.add, np.where(known, part, 0.0), group[used], groups.size) for part in parts)
         shots[shots == 0] = np.nan
         return total / (shots**2 if squared else shots), shots
 

@@ -14,7 +14,7 @@ from ..station.products.layered import LayeredKeys
 from ..station.products.shared import ProductKeys
 from ..station.settings import Settings
 from ..station.site import LABELS
-from . import clouds, gain_ratio, layered, layers, lidar_constant, screening, signal_groups
+from . import clouds, gain_ratio, health, layered, layers, lidar_constant, screening, signal_groups
 from .cloud_signals import mask_signals
 from .keys import Key, each_key, resolved
 from .lookups import Lookup, signal_lookups
@@ -31,7 +31,7 @@ def method_module(keys: type[ProductKeys]) -> ModuleType:
 
 
 def all_steps(settings: Settings) -> Steps:
-    steps = clouds.steps(settings) | screening.steps(settings)
+    steps = clouds.steps(settings) | screening.steps(settings) | health.steps(settings)
     for signal in settings.signals:
         steps |= gain_ratio.steps(settings, signal)
     for name, keys in settings.products.items():

@@ -1,6 +1,6 @@
 """The one pass over raw profiles: binning, the cloud mask, and the sums from which all means are made."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +14,7 @@ from ..calibrate.gain_ratio import as_pair, unmarked_calibrations
 from ..errors import InputError, StationError
 from ..kernels.compiled import Integers
 from ..preprocess.channel import BinnedChannel
+from ..preprocess.health import analog_lag
 from ..preprocess.signal import reported_bases
 from ..preprocess.slots import slot_groups
 from ..preprocess.sums import Groups
@@ -43,6 +44,8 @@ class Preprocessed:
     channels: Mapping[str, BinnedChannel]
     # Why the others could not.
     refused: Mapping[str, str]
+    # The name of each glued signal whose analog lag was measured, with that lag in bins.
+    lags: Sequence[tuple[str, float]]
 
 
 def preprocessing_inputs(settings: Settings) -> dict[str, Any]:
@@ -73,19 +76,23 @@ def preprocessed(raw: xr.Dataset, darks: xr.Dataset | None, settings: Settings, 
     measurement = _measurement(raw, signals, settings)
     mask, screening = _cloud_mask(raw, signals, settings, sources, measurement)
 
-    channels, refused = {}, {}
+    channels, refused, lags = {}, {}, []
     for name in settings.signals:
         # A signal that its keys rule out says so when a product asks for it.
         with suppress(StationError):
-            for recorder in signals.recorders(name) if signals.holds(name) else ():
+            recorders = signals.recorders(name) if signals.holds(name) else []
+            for recorder in recorders:
                 try:
                     channels[recorder.id] = signals.channel(recorder)
                 except (InputError, StationError) as error:
                     refused[recorder.id] = str(error)
+            pair = [channels[recorder.id] for recorder in recorders if recorder.id in channels]
+            if len(pair) == 2 and (lag := analog_lag(*pair)) is not None:
+                lags.append((name, lag))
     fine = slot_groups(raw["time"].values, settings.grid.minutes(fine=True))[0]
     bundles = _bundles(fine, measurement, screening, [channel.shots for channel in channels.values()])
     summed = {key: channel.summed(bundles) for key, channel in channels.items()}
-    return Preprocessed(raw.drop_dims("bin").drop_attrs(), measurement, mask, screening, summed, refused)
+    return Preprocessed(raw.drop_dims("bin").drop_attrs(), measurement, mask, screening, summed, refused, lags)
 
 
 def _without_overlaps(settings: Settings) -> Settings:

@@ -11,12 +11,13 @@ from ..errors import StationError
 from ..kernels.compiled import Booleans, Floats, Integers
 from ..preprocess.channel import BinnedChannel
 from ..preprocess.glue import Closure
+from ..preprocess.health import Measured, signal_health
 from ..preprocess.recorder import Recorder
 from ..preprocess.slots import Times, profile_status
 from ..station.files import Files
 from ..station.settings import Settings
 from ..variables.flags import Status
-from .cloud_signals import cloud_signals, elastic_among
+from .cloud_signals import cloud_signals, elastic_among, is_elastic
 from .preprocessing import Preprocessed
 from .signals import BinnedSignals, air_on_grid, true_wavelength
 
@@ -88,6 +89,10 @@ class Profiles(ABC):
         """For each channel of a signal, by its id, the profiles in which it shows no laser return."""
         return {}
 
+    def health(self, name: str, slots: Integers, dark: Booleans, *, clear: bool) -> dict[Recorder, Measured]:
+        """For each channel of a signal, what some slots show of its state."""
+        return {}
+
     def air(self, wavelength: float, raman: float | None, times: Times) -> xr.Dataset:
         key = (wavelength, raman, times.tobytes())
         if key not in self._air:
@@ -137,6 +142,13 @@ class StoredProfiles(Profiles):
 
     def dead_channels(self, name: str) -> dict[str, Booleans]:
         return self.binned[name].dead_channels if self.holds(name) else {}
+
+    def health(self, name: str, slots: Integers, dark: Booleans, *, clear: bool) -> dict[Recorder, Measured]:
+        signal = self.binned[name]
+        if signal.channels[0].detection == "volume_depolarization":
+            return {}
+        lag, elastic = dict(self._stored.lags).get(name), is_elastic(self.settings, name, signal.wavelength)
+        return signal_health(signal, slots, dark, lag, clear=clear, elastic=elastic)
 
     def wavelength(self, name: str) -> float:
         signal = self.settings.signals[name]

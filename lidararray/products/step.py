@@ -36,6 +36,8 @@ class Step:
     # Whether it only gives evidence, so that those which read it have a result without its signals.
     witness: bool = False
     stored: bool = True
+    # Whether it is made for its entry in the ledger alone, although no step looks that up.
+    in_ledger: bool = False
     fine: bool = False
 
 

@@ -4,21 +4,12 @@ import math
 
 import numpy as np
 
-from ..kernels.compiled import Floats
+from ..kernels.signal.lag import noise_lag
 from ..kernels.signal.noise import finite_mean, scatter, segment_means
-from ..kernels.signal.scatter import box_mean
 from .sample import Trace
 
-# The lags (bins) of an analog channel that are accepted. Tuned: by judgement.
-LEAST_LAG, MAX_LAG = -5, 40
-# The correlation's peak must be this many standard deviations of the correlation at other lags. Tuned: by judgement.
-SIGNIFICANT = 7.0
-# Those other lags lie more than this many bins from the peak. Tuned: by judgement.
-PEAK_HALF_WIDTH = 5
-# Bins with this count rate (MHz) have half weight in the correlation. Tuned: by judgement.
-HALF_WEIGHT_MHZ = 2
-# The noise is clipped at this many standard deviations. Tuned: by judgement.
-NOISE_CLIP = 4
+# An analog channel may lag by no fewer bins than this. Tuned: by judgement.
+LEAST_LAG = -5
 # A recorder lags by whole bins, and its amplifier adds up to this range (m). No zero bin is known that well, so such a
 # rest is rounded off. Tuned: by judgement.
 AMPLIFIER_M = 4.0
@@ -34,33 +25,12 @@ MIN_BLOCKS, MIN_PEAK_RATIO = 32, 100
 ONSET_SHARE, ONSET_RATIO = 0.002, 8
 
 
-def _whitened(trace: Trace) -> Floats:
-    """The channel's noise without the signal, scaled to the same variance in all bins."""
-    noise = trace.change - box_mean(trace.change, 4)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        return np.nan_to_num(np.clip(noise / np.sqrt(box_mean(noise**2, 32)), -NOISE_CLIP, NOISE_CLIP))
-
-
 def lag_from_noise(analog: Trace, counting: Trace) -> float | None:
-    """By how many bins analog lags. Both channels see the same photons, so their noise correlates at that lag."""
-    bins = min(analog.level.shape[1], counting.level.shape[1])
-    if analog.recorder.bin_width != counting.recorder.bin_width or bins < 4 * MAX_LAG:
+    """By how many bins analog lags."""
+    if analog.recorder.bin_width != counting.recorder.bin_width:
         return None
-    a, c = (_whitened(trace)[:, :bins] for trace in (analog, counting))
-    # Where few photons arrive, the analog noise is the amplifier's.
-    rate = box_mean(counting.paired[:, :bins], 32)
-    weight = np.nan_to_num(rate / (rate + HALF_WEIGHT_MHZ))
-    spectrum = np.fft.rfft(a, 2 * bins) * np.fft.rfft(c * weight, 2 * bins).conj()
-    lags = np.arange(-MAX_LAG, MAX_LAG + 1)
-    correlation = np.fft.irfft(spectrum.sum(0))[lags]
-    peak = int(correlation.argmax())
-    others = correlation[np.abs(lags - lags[peak]) > PEAK_HALF_WIDTH]
-    if not LEAST_LAG <= lags[peak] < MAX_LAG or not correlation[peak] > SIGNIFICANT * others.std():
-        return None
-    # Taking out a mean of nine bins lowered the peak's surroundings by a ninth of its area.
-    around = correlation[peak - 1 : peak + 2]
-    around = around + around.sum() / 6
-    return float(lags[peak] + (around[2] - around[0]) / around.sum())
+    lag = noise_lag(analog.change, counting.change, counting.paired)
+    return lag if lag is not None and round(lag) >= LEAST_LAG else None
 
 
 def rounded_lag(lag: float, bin_width: float) -> float:

@@ -10,6 +10,7 @@ from ...archive.checksums import checked_json, read_note
 from ...archive.folder import digest
 from ...archive.raw import day_name
 from ...errors import ArchiveError
+from ...pipeline.health import HealthRow, health_rows, health_table
 from ...pipeline.outcome import Outcome, cause
 from ...pipeline.plan import Plan
 from ...pipeline.status import share_with_result, status, usable_yield
@@ -19,6 +20,7 @@ from ...variables import verdicts
 from ...version import __version__
 from . import overview
 from .day import DayPage, draw_day
+from .health import health_figure
 from .pages import inline, png, render
 
 STATE = ".drawn.json"
@@ -113,6 +115,8 @@ class Report:
     def _overview(self, chapters: list[OverviewSection]) -> None:
         series = overview.slot_series(self.products, list(self.fingerprints))
         figures = {"Optical depth": overview.optical_depth(series), "The instrument": overview.health(series)}
+        figures["Health record"] = health_figure(self._health)
+        self.folder.write("health.csv", health_table(self._health).encode())
         drawn = [
             {"title": title, "text": "", "pictures": [inline(png(figure))]}
             for title, figure in figures.items()
@@ -159,12 +163,17 @@ class Report:
     def _status(self) -> dict[str, Any]:
         return status(self._plan.contents)
 
+    @cached_property
+    def _health(self) -> list[HealthRow]:
+        return health_rows(self._plan)
+
     def _key(self, day: int, heading: dict[str, Any]) -> str:
         return digest(self.fingerprints[day], heading, VERSION, __version__)
 
     def _overview_key(self, chapters: list[OverviewSection]) -> str:
         shown = {key: self._status[key] for key in ("station", "raw", "products")} | {
-            "findings": list(map(str, self._findings))
+            "findings": list(map(str, self._findings)),
+            "health": health_table(self._health),
         }
         return digest(self.fingerprints, shown, [chapter.key for chapter in chapters], VERSION, __version__)
 

@@ -8,6 +8,7 @@ from ...pipeline.plan import Plan
 from .clock import clock_findings
 from .constants import dew_findings
 from .finding import Finding
+from .health import health_findings
 from .products import product_findings
 from .records import Records
 from .settings import MeasuredChannels, gain_findings
@@ -59,6 +60,7 @@ def findings(records: Records) -> list[Finding]:
         *gain_findings(records),
         *clock_findings(records),
         *dead_channels(records),
+        *health_findings(records.plan),
         *dropped_profiles(records),
         *product_findings(records, explained={name for finding in of_signals for name in finding.products}),
     ]
