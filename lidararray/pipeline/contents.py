@@ -40,8 +40,9 @@ class ArchiveContents:
         return self
 
     def with_raw(self) -> "ArchiveContents":
-        if not self.raw.setups:
+        if not self.raw.setups or not self.raw.ledger.has_index:  # without an index, only the count shows a lost month
             self.raw.check_ledger()
+        if not self.raw.setups:
             raise ArchiveError(f"{self.root.url} holds no raw data. Add some with: lidararray ingest ARCHIVE RAW...")
         return self
 

@@ -9,8 +9,9 @@ import numpy as np
 import xarray as xr
 
 from ..analysis.quantities import USUAL
+from ..archive.arrays import METADATA
 from ..archive.folder import Folder, Location
-from ..archive.products import variants
+from ..archive.products import LAYOUT_KEY, ProductStore, store_name, variants
 from ..errors import ArchiveError, InputError, ReadError, choices
 from ..pipeline.product_reader import ProductReader
 from ..pipeline.selection import day_range
@@ -102,7 +103,20 @@ def open_zarr(url: str, group: str | None = None) -> xr.Dataset:
         return xr.open_zarr(url, group=group, chunks=None, consolidated=False)
 
 
+def _own_group(url: str, group: str | None) -> xr.Dataset | None:
+    """A group of an archive's products, named by its own path or by its store's. Plain Zarr would miss a lost chunk."""
+    for path in [url] if group is None else [url, f"{url}/{group}"]:
+        root, store, name = ["", "", *path.rsplit("/", 2)][-3:]
+        if root and store.startswith("products") and store.endswith(".zarr"):
+            for variant in variants(Folder.at(root)):
+                if store_name(variant) == store and LAYOUT_KEY.encode() in (Folder.at(path).read(METADATA) or b""):
+                    return ProductStore(Folder.at(root), variant).stored(name).open(dask=False)
+    return None
+
+
 def _from_zarr(url: str, group: str | None) -> xr.Dataset:
+    if (own := _own_group(url, group)) is not None:
+        return own
     try:
         dataset = open_zarr(url)
         if not dataset.data_vars and group is not None:

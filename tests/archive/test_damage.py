@@ -62,6 +62,13 @@ def test_a_lost_chunk_is_not_taken_for_an_empty_one(archive):
     assert (group.read([group.layout.first_day + 1])["status"] == lidararray.Status.NO_MEASUREMENT).all()
 
 
+@pytest.mark.parametrize("path", ["products.zarr", KLETT])
+def test_a_reference_that_names_an_archives_store_is_checked_too(two_nights, archive, path):
+    (archive / KLETT / "backscatter/c.2.0").unlink()
+    with pytest.raises(lidararray.LidarArrayError, match=r"backscatter/c\.2\.0 is missing"):
+        lidararray.validate(two_nights.archive, "klett_355", archive / path)
+
+
 @pytest.mark.parametrize("array", ["status", "time"])
 def test_a_lost_folder_is_noticed(two_nights, archive, array):
     shutil.rmtree(archive / KLETT / array)

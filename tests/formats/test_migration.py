@@ -37,6 +37,16 @@ def test_version_1_is_read_and_verified_without_a_write(tmp_path):
     assert archives.stamps(archive) == before
 
 
+def test_version_1_without_a_ledger_month_is_not_read_as_a_shorter_archive(tmp_path):
+    archive = unpacked(1, tmp_path)
+    month = archive / "raw.zarr/.ledger/2020-03.json"
+    month.write_text(json.dumps({"2020-03-01": json.loads(month.read_text())["2020-03-01"]}))
+    with pytest.raises(lidararray.LidarArrayError, match="does not name the profiles"):
+        lidararray.open_archive(archive).raw()
+    assert not lidararray.verify(archive, repair=True).failures
+    assert checksums(archive) == json.loads((tmp_path / "checksums.json").read_text())
+
+
 def test_a_migration_keeps_every_value_and_shard_and_an_open_dataset(tmp_path):
     archive = unpacked(1, tmp_path)
     before, stored, opened = archives.contents(archive), shards(archive), lidararray.open_archive(archive)
