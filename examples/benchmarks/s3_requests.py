@@ -2,7 +2,7 @@
 
     python examples/benchmarks/s3_requests.py SCRATCH
 
-SCRATCH keeps two simulated days (1 GB) for the next run.
+SCRATCH keeps two simulated days (1 GB) for the next run, and gets the list of the requests as requests.txt.
 """
 
 import argparse
@@ -50,14 +50,11 @@ def row(title: str, made: list[tuple[str, str]]) -> None:
     print(f"| {title} | {' | '.join(str(counts[kind]) for kind in KINDS)} | {len(made)} |")
 
 
-def main(scratch: Path, *, all_products: bool) -> None:
+def main(scratch: Path) -> None:
     days, archive, url = stations.full_days(2), scratch / "first-day", f"s3://{BUCKET}/hillside"
     first, second = stations.write_raw(days, scratch / "week-raw")
     shutil.rmtree(archive, ignore_errors=True)
-    if all_products:
-        days.write_station(archive, photometer=None)
-    else:
-        stations.write_station(days, archive)
+    stations.write_station(days, archive)
     assert not lidararray.run(archive, first, report=False, workers=0).failures
     start_server()
     s3 = fsspec.filesystem("s3", use_listings_cache=False)
@@ -82,6 +79,4 @@ def main(scratch: Path, *, all_products: bool) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("scratch", type=Path)
-    parser.add_argument("--all-products", action="store_true", help="all that the simulated station proposes")
-    arguments = parser.parse_args()
-    main(arguments.scratch, all_products=arguments.all_products)
+    main(parser.parse_args().scratch)

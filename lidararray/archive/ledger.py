@@ -6,13 +6,19 @@ so that a month that is lost, or is that of an earlier run, is noticed.
 
 import json
 import re
+from contextlib import suppress
 from typing import Any
 
+from ..errors import ArchiveError
 from .checksums import CURE, DamageError, checked_json, crc, parse_checked
-from .folder import Folder, digest, to_json
+from .folder import Folder, LocalFolder, digest, to_json
 
 LEDGER = ".ledger"
 INDEX = "index.json"
+# In an object store, a copy of all months, one to a line. It saves a request for each month that has not changed since.
+COPY = "months.jsonl"
+# The copy is written again when it lacks more months than this. Tuned: by judgement.
+MONTHS_UNCOPIED = 3
 _MONTH = len("2012-06")
 _MONTH_FILE = re.compile(r"\d{4}-\d\d\.json")
 # In the index, the checksum of a month that has no object.
@@ -22,10 +28,11 @@ _ABSENT = ""
 class Ledger:
     """`days` maps "2012-06-16" to that day's records, each under the name of a group.
 
-    `damaged` names the months, such as "2012-06", that are lost or damaged. Their days are not in `days`.
+    `damaged` names the months, such as "2012-06", that are lost or damaged. Their days are not in `days`. A ledger
+    that may `use_copy` does not read a month that the copy has, and so does not notice its damage.
     """
 
-    def __init__(self, store: Folder) -> None:
+    def __init__(self, store: Folder, *, use_copy: bool = False) -> None:
         self._folder = store / LEDGER
         self.days: dict[str, dict[str, Any]] = {}
         self.damaged: set[str] = set()
@@ -37,14 +44,26 @@ class Ledger:
         index = parse_checked(self._folder.read(INDEX))
         self.has_index = index is not None
         listed = {name[:_MONTH] for name in self._folder.names() if _MONTH_FILE.fullmatch(name)}
-        self._read(sorted(listed | set(index or ())), index)
+        months = sorted(listed | set(index or ()))
+        use_copy = use_copy and len(months) > MONTHS_UNCOPIED and not isinstance(store, LocalFolder)
+        copied = self._copied(index or {}) if use_copy else {}
+        self._copy_is_due = use_copy and len(months) - len(copied) > MONTHS_UNCOPIED
+        self._read(months, index, copied)
         # A writer may have replaced a month since the index was read.
         while self.damaged and (newer := parse_checked(self._folder.read(INDEX))) != index:
             index = newer
-            self._read(sorted(self.damaged), index)
+            self._read(sorted(self.damaged), index, {})
 
-    def _read(self, months: list[str], index: dict[str, list[str]] | None) -> None:
-        for month, content in zip(months, self._folder.read_all([f"{month}.json" for month in months]), strict=True):
+    def _copied(self, index: dict[str, list[str]]) -> dict[str, bytes]:
+        """The months whose line in the copy has the checksum that the index names."""
+        lines = {crc(line).hex(): line for line in (self._folder.read(COPY) or b"").splitlines() if line}
+        return {month: lines[sums[0]] for month, sums in index.items() if len(sums) == 1 and sums[0] in lines}
+
+    def _read(self, months: list[str], index: dict[str, list[str]] | None, copied: dict[str, bytes]) -> None:
+        others = [month for month in months if month not in copied]
+        contents = dict(zip(others, self._folder.read_all([f"{month}.json" for month in others]), strict=True))
+        for month in months:
+            content = copied.get(month) or contents[month]
             found = _ABSENT if content is None else crc(content).hex()
             allowed = [found] if index is None else index.get(month, [_ABSENT])
             records = {} if content is None else parse_checked(content, optional=True)
@@ -107,11 +126,7 @@ class Ledger:
             self._write_index({})
 
     def flush(self) -> None:
-        contents: dict[str, bytes | None] = {}
-        for month in sorted(self._changed):
-            dates = (f"{month}-{number:02}" for number in range(1, 32))
-            records = {day: self.days[day] for day in dates if day in self.days}
-            contents[month] = checked_json(records) if records else None
+        contents = {month: self._content(month) for month in sorted(self._changed)}
         if not contents:
             return
         new = {month: [crc(content).hex() if content else _ABSENT] for month, content in contents.items()}
@@ -125,6 +140,15 @@ class Ledger:
         self._write_index(new)
         self.damaged -= self._changed
         self._changed = set()
+        if self._copy_is_due:
+            self._copy_is_due = False
+            with suppress(ArchiveError):  # only a cache
+                self._folder.write(COPY, b"\n".join(filter(None, map(self._content, sorted(self._index)))))
+
+    def _content(self, month: str) -> bytes | None:
+        dates = (f"{month}-{number:02}" for number in range(1, 32))
+        records = {day: self.days[day] for day in dates if day in self.days}
+        return checked_json(records) if records else None
 
     def _write_index(self, changes: dict[str, list[str]]) -> None:
         self._index = {month: sums for month, sums in (self._index | changes).items() if sums != [_ABSENT]}

@@ -72,7 +72,7 @@ class ProductStore(Store):
     @cached_property
     def ledger(self) -> Ledger:
         """The days of a month that is lost or damaged are due, and so a run makes that month again."""
-        ledger = Ledger(self.folder)
+        ledger = Ledger(self.folder, use_copy=True)
         if ledger.damaged:
             warnings.warn(
                 f"{self.folder.url}/{LEDGER}/{min(ledger.damaged)}.json is missing or damaged, so its days count as "

@@ -82,7 +82,7 @@ class RawStore(Store):
 
     @cached_property
     def ledger(self) -> Ledger:
-        return Ledger(self.folder).require(
+        return Ledger(self.folder, use_copy=True).require(
             "If the archive was copied, copy it again with its hidden folders. "
             "Otherwise run `lidararray verify ARCHIVE --repair`."
         )

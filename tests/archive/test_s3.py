@@ -11,6 +11,7 @@ import xarray as xr
 import lidararray
 from lidararray.archive import lock
 from lidararray.archive.folder import Folder
+from lidararray.archive.ledger import Ledger
 from lidararray.archive.lock import writing
 from tests import archives
 from tests.archive import damage
@@ -149,3 +150,18 @@ def test_a_new_day_rewrites_no_metadata_of_product_arrays_and_is_repaired_on_s3(
     s3.rm_file(chunk)
     found = lidararray.verify(url, repair=True)
     assert (found.failures, len(found.repaired), s3.cat_file(chunk)) == ([], 1, content)
+
+
+def test_a_long_ledger_is_read_in_a_few_requests_and_its_copy_is_never_believed(s3, server):
+    store = Folder.at("s3://lidar/long")
+    for days in ([f"2020-{month:02}-01" for month in range(1, 9)], ["2020-09-01"], ["2020-01-02"]):
+        ledger = Ledger(store, use_copy=True)
+        for day in days:
+            ledger.put(day, "group", {"value": day})
+        ledger.flush()
+    server.requests.clear()
+    assert Ledger(store, use_copy=True).days == ledger.days
+    assert len(ledger.days) == 10
+    assert len(server.requests) == 4  # the index, the listing, the copy and January
+    store.write(".ledger/months.jsonl", store.read(".ledger/months.jsonl").replace(b"2020-05-01", b"2020-05-02"))
+    assert Ledger(store, use_copy=True).require().days == ledger.days
