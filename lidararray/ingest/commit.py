@@ -16,8 +16,8 @@ from .days import DayChange, NewBlock
 from .write import BlockOrder, write_blocks
 
 COMMIT_S = 2
-# A task ends after this many profiles or bytes. Tuned: by judgement, for some tenths of a second of work.
-PROFILES_A_TASK, BYTES_A_TASK = 1000, 32 << 20
+# A task ends after this many blocks, profiles or bytes. Tuned: for some tenths of a second of work.
+BLOCKS_A_TASK, PROFILES_A_TASK, BYTES_A_TASK = 8, 1000, 32 << 20
 
 
 def apply_changes(
@@ -67,7 +67,8 @@ def _batches(store: RawStore, blocks: Iterable[NewBlock]) -> Iterator[list[NewBl
     for block in blocks:
         batch = batches.setdefault(block.key, [])
         profiles = sum(len(one.profiles) for one in batch)
-        is_full = profiles >= PROFILES_A_TASK or profiles * store.setup(block.key).profile_bytes >= BYTES_A_TASK
+        size = profiles * store.setup(block.key).profile_bytes
+        is_full = len(batch) >= BLOCKS_A_TASK or profiles >= PROFILES_A_TASK or size >= BYTES_A_TASK
         if is_full and not (block.paths and block.paths <= batch[-1].paths):
             yield batch
             batch = batches[block.key] = []

@@ -31,7 +31,13 @@ def table(
 
 
 def joined(parts: Iterable[Profiles]) -> Profiles:
-    return np.concatenate([np.zeros(0, PROFILE), *parts], dtype=PROFILE)
+    """As `np.concatenate`, which is slow to compare the types of records."""
+    parts = [part for part in parts if len(part)]
+    profiles, first = np.zeros(sum(map(len, parts)), PROFILE), 0
+    for part in parts:
+        profiles[first : first + len(part)] = part
+        first += len(part)
+    return profiles
 
 
 def midpoints(profiles: Profiles) -> NDArray[np.datetime64]:

@@ -25,7 +25,7 @@ ROUND = (20_000, 4 << 30)
 # A larger cluster gets a multiple of that, so that each worker has some tasks of each step. Tuned: by judgement.
 THREADS_A_ROUND, MOST_MULTIPLE = 8, 8
 # The most files and bytes that one task scans. Tuned: so that a task takes some twenty times what it costs to send.
-BATCH = (500, 64 << 20)
+BATCH = (200, 64 << 20)
 GIVEN = "the Dataset"
 
 
@@ -134,7 +134,8 @@ class IngestRun:
         files: Counter[StatedSite] = Counter()
         for site, found in zip(stated, scan.found, strict=True):
             files[site] += len(set(found.profiles["path"]))
-        stored = {key: StatedSite.of(self._store.setup(key).constants.attrs) for key in self._store.readable_setups()}
+        keys = sorted(self._store.named_setups.intersection(self._store.readable_setups()))
+        stored = {key: StatedSite.of(self._store.setup(key).constants.attrs) for key in keys}
         sites = StationSites(self._station, stored.values(), files)
         accepted_from = {site: sites.accepted_from(site) for site in files}
         parts: dict[str, list[Profiles]] = {}
