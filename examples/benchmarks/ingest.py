@@ -8,6 +8,7 @@ It needs 7 GB and a million inodes in SCRATCH. Simulated files are kept for the 
 import argparse
 import gzip
 import heapq
+import os
 import shutil
 import subprocess
 import sys
@@ -77,31 +78,28 @@ def packed(scratch: Path) -> None:
 
 
 def known(scratch: Path) -> None:
-    """The known files are empty and only noted, since `ingest` does not open a known file."""
+    """The known files lie in one folder, which is the worst case. They are empty, since `ingest` does not open them."""
     day = stations.write_raw(stations.full_days(1), scratch / "week-raw")[0]
-    for title, files_a_folder in ("in daily folders", 1440), ("in one folder", KNOWN_FILES):
-        raw, archive = scratch / "known-raw", scratch / "known"
-        for folder in (raw, archive):
-            shutil.rmtree(folder, ignore_errors=True)
-        for first in range(0, KNOWN_FILES, files_a_folder):
-            (folder := raw / str(first)).mkdir(parents=True)
-            paths = [f"{folder}/RM{number:07}.000" for number in range(first, min(first + files_a_folder, KNOWN_FILES))]
-            notes = np.zeros(len(paths), NOTE)
-            for row, path in enumerate(paths):
-                open(path, "x").close()
-                notes["mark"][row] = arrival(path, declared_dark=False).mark
-            Arrivals(Folder.at(archive) / RAW).note(paths, notes, {})
-        for workers in (0, 2):
-            shutil.rmtree(copy := scratch / "known-copy", ignore_errors=True)
-            shutil.copytree(archive, copy)
-            report = "import atexit; atexit.register(lambda: print(open('/proc/self/status').read()))"
-            program = f"{report}; import lidararray.cli; lidararray.cli.main()"
-            command = [sys.executable, "-c", program, "ingest", copy, raw, day, "--workers", str(workers)]
-            ended = subprocess.run(command, capture_output=True, text=True, check=True)
-            assert f"1440 files, {KNOWN_FILES} already there" in ended.stderr, ended.stderr
-            peak = int(ended.stdout.partition("VmHWM:")[2].split()[0]) / 1e3
-            print(f"A full day beside a million known files {title}, --workers {workers}: {peak:.0f} MB")
-    shutil.rmtree(scratch / "known-raw")
+    raw, archive, copy = scratch / "known-raw", scratch / "known", scratch / "known-copy"
+    if not archive.exists():
+        raw.mkdir(exist_ok=True)
+        paths, marks = [f"{raw}/RM{number:07}.000" for number in range(KNOWN_FILES)], []
+        for path in paths:
+            os.close(os.open(path, os.O_CREAT))
+            marks.append(arrival(path, declared_dark=False).mark)
+        notes = np.zeros(KNOWN_FILES, NOTE)
+        notes["mark"] = marks
+        Arrivals(Folder.at(archive) / RAW).note(paths, notes, {})
+    for workers in (2, 0):
+        shutil.rmtree(copy, ignore_errors=True)
+        shutil.copytree(archive, copy)
+        report = "import atexit; atexit.register(lambda: print(open('/proc/self/status').read()))"
+        program = f"{report}; import lidararray.cli; lidararray.cli.main()"
+        command = [sys.executable, "-c", program, "ingest", copy, raw, day, "--workers", str(workers)]
+        ended = subprocess.run(command, capture_output=True, text=True, check=True)
+        assert f"1440 files, {KNOWN_FILES} already there" in ended.stderr, ended.stderr
+        peak = int(ended.stdout.partition("VmHWM:")[2].split()[0]) / 1e3
+        print(f"A full day beside a million known files, --workers {workers}: the command's peak is {peak:.0f} MB")
 
 
 def _timed(function: Callable[[Any], Any], task: Any) -> tuple[Any, float]:
