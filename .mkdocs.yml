@@ -31,7 +31,8 @@ nav:
       - Raman: raman.md
       - Guided extinction: guided.md
       - Uncertainty: uncertainty.md
-      - Merging, Ångström, overlap: derived.md
+      - Overlap: overlap.md
+      - Merging, Ångström: derived.md
       - Clouds: clouds.md
       - Aerosol layers: layers.md
       - Depolarisation: depolarization.md

@@ -1,6 +1,7 @@
 """Small simulated archives, and ways to compare them."""
 
 import os
+import re
 from pathlib import Path
 
 import numpy as np
@@ -70,3 +71,8 @@ def stamps(folder):
 def measured(product):
     """The slots that had profiles."""
     return product.isel(time=np.flatnonzero(product["status"].values != 1)).load()
+
+
+def without_fit(text):
+    """A station file of `init`, with its estimates of full overlap in place of the fitted overlap."""
+    return re.sub(r'(?m)^overlap = "fitted".*\n', "", text).replace("\n# full_overlap_", "\nfull_overlap_")

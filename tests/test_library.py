@@ -193,7 +193,7 @@ CALLS = {
     "retrieve.volume_depolarization": (volume_depolarization, "depolarizing"),
     "retrieve.particle_depolarization": (particle_depolarization, "depolarizing"),
 }
-# No product stores what these give. Their own tests check their laziness.
+# No product here stores what these give. Their own tests check their laziness.
 NOT_STORED = {"calibrate.overlap", "retrieve.overlap", "retrieve.raman_extinction"}
 every_call = pytest.mark.parametrize("name", CALLS)
 

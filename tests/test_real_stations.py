@@ -8,6 +8,7 @@ import pytest
 import lidararray
 from lidararray.variables.flags import Quality, Status
 from lidararray.variables.signals import SignalSource
+from tests.archives import without_fit
 
 MANAUS = "licel_manaus_20120616_night_cirrus/signals"
 MANAUS_CLOUDS = "licel_manaus_20111017_clouds/signals"
@@ -104,7 +105,7 @@ def test_the_other_licel_folders_give_a_profile(ran, folder):
 
 def test_manaus_klett_is_not_offered_where_incomplete_overlap_makes_it_negative(data, tmp_path):
     folder = data / "real" / "licel_manaus_20120616_night_cirrus"
-    text = lidararray.init(tmp_path, folder / "signals")
+    text = without_fit(lidararray.init(tmp_path, folder / "signals"))
     (tmp_path / "station.toml").write_text(
         text.replace("[atmosphere]", f'[atmosphere]\nfiles = ["{folder}/sonde_data.txt"]')
     )

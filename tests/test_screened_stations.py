@@ -2,19 +2,22 @@
 
 import functools
 import re
+import shutil
 
 import numpy as np
 import pytest
 
 import lidararray
+from lidararray.variables.flags import Quality
 from lidararray.variables.verdicts import Verdict
-from tests.archives import append, measured
+from tests.archives import append, measured, without_fit
 
 SMOKY = "real/licel_manaus_20110830_afternoon_night/signals"
 CIRRUS = "real/licel_manaus_20120616_night_cirrus/signals"
 PILAR = "real/licel_pilar_20241002_day_depol/signals"
 SAO_PAULO = "real/licel_saopaulo_20170928_day_dark_aeronet"
 GRANADA = "reference/scc_granada_20230222/elpp"
+MANAUS_PRODUCTS = ("raman_355", "klett_355")
 # The sun sets at Manaus at 18:00 local time, which is 22:00 UTC.
 DAY, NIGHT = slice(None, "2011-08-30T21:59"), slice("2011-08-30T22:00", None)
 
@@ -22,8 +25,14 @@ DAY, NIGHT = slice(None, "2011-08-30T21:59"), slice("2011-08-30T22:00", None)
 @pytest.fixture(scope="module")
 def ran(data, tmp_path_factory):
     @functools.cache
-    def run(folder):
+    def run(folder, fitted=True):
+        """Without the `fitted` overlap, `init`'s estimate of full overlap serves."""
         archive = tmp_path_factory.mktemp("station")
+        if not fitted:
+            shutil.copytree(
+                run(folder).url, archive, dirs_exist_ok=True, ignore=shutil.ignore_patterns("products.zarr")
+            )
+            (archive / "station.toml").write_text(without_fit(run(folder).station.text))
         lidararray.run(archive, data / folder, report=False, workers=0)
         return lidararray.open_archive(archive)
 
@@ -61,7 +70,7 @@ def test_the_same_signal_alone_is_not_usable_at_night_either(ran):
 def test_nothing_is_usable_where_manaus_s_overlap_is_still_rising(ran):
     # The data's README: the overlap is 0.80 at 1.5 km and 0.93 at 2.5 km.
     for name in ("klett_355", "raman_355"):
-        product = screened(ran(SMOKY), name)
+        product = screened(ran(SMOKY, False), name)
         low = product.sel(altitude=slice(None, 3000))
         assert not any(low[key].count() for key in ("backscatter", "extinction", "lidar_ratio", "optical_depth"))
         assert (product.optical_depth_verdict.sel(time=NIGHT) == Verdict.OVERLAP_STILL_RISING).all()
@@ -70,19 +79,37 @@ def test_nothing_is_usable_where_manaus_s_overlap_is_still_rising(ran):
 
 
 def test_no_negative_lidar_ratio_is_left_above_manaus_s_overlap(ran):
-    assert screened(ran(SMOKY), "raman_355").lidar_ratio.mean("time").min() > 0
+    for archive in (ran(SMOKY), ran(SMOKY, False)):
+        assert screened(archive, "raman_355").lidar_ratio.mean("time").min() > 0
+
+
+def test_the_fitted_overlap_wins_manaus_s_night_back(ran):
+    # The data's README, from a plain regression: 59 to 67 sr, and an overlap of 0.67, 0.80, 0.88 and 0.93.
+    overlap = ran(SMOKY).product("overlap_355").sel(time="2011-08-31T01:15").interp(altitude=[1000, 1500, 2000, 2500])
+    assert (abs(overlap.overlap - [0.67, 0.80, 0.88, 0.93]) < overlap.overlap_uncertainty).all()
+    raman, klett = (screened(ran(SMOKY), name).sel(time=NIGHT, altitude=slice(1200, 2600)) for name in MANAUS_PRODUCTS)
+    assert raman.lidar_ratio.notnull().mean() > 0.9
+    assert 45 < raman.lidar_ratio.median() < 80
+    assert float(klett.backscatter.mean() / raman.backscatter.mean()) == pytest.approx(1, abs=0.15)
+    assert not (raman.quality_flag & Quality.ASSUMED_LIDAR_RATIO).any()
+
+
+def test_a_steady_night_gets_positive_extinction_that_rests_on_the_prior(ran):
+    raman = screened(ran(CIRRUS), "raman_355").sel(altitude=slice(1200, 3000))
+    assert (raman.extinction > 0).all()
+    assert (raman.quality_flag & Quality.ASSUMED_LIDAR_RATIO).all()
 
 
 def test_check_names_both_faults_of_manaus(ran):
-    overlap, baseline = lidararray.check(ran(SMOKY))[:2]
+    overlap, baseline = lidararray.check(ran(SMOKY, False))[:2]
     assert (overlap.kind, baseline.kind, baseline.subject) == ("overlap", "analog_baseline", "Signal 387")
     assert baseline.end == "2011-08-30T21:45:00"
 
 
 @pytest.mark.parametrize(("folder", "heights"), [(CIRRUS, slice(2000, 3000)), (PILAR, slice(1100, 1600))])
 def test_negative_klett_backscatter_is_not_usable(ran, folder, heights):
-    assert measured(ran(folder).product("klett_355")).backscatter.sel(altitude=heights).mean() < -1e-7
-    product = screened(ran(folder), "klett_355")
+    assert measured(ran(folder, False).product("klett_355")).backscatter.sel(altitude=heights).mean() < -1e-7
+    product = screened(ran(folder, False), "klett_355")
     assert not product.backscatter.sel(altitude=heights).count()
     assert product.backscatter.mean("time").rolling(altitude=10).mean().min() > -1e-7
 
@@ -116,7 +143,7 @@ def test_sao_paulo_s_infrared_borrows_a_window_and_agrees_with_the_photometer(ra
 
 def test_the_estimated_overlap_of_sao_paulo_covers_a_later_one(data, tmp_path):
     raw = [data / SAO_PAULO / part for part in ("signals", "dark_current")]
-    text = lidararray.init(tmp_path, raw) + f"\n[photometer]\nfiles = ['{data / SAO_PAULO}/*.lev20']\n"
+    text = without_fit(lidararray.init(tmp_path, raw)) + f"\n[photometer]\nfiles = ['{data / SAO_PAULO}/*.lev20']\n"
     text = text.replace('elastic = "532"\n', 'elastic = "532"\nlidar_ratio_from = "photometer"\n', 1)
     (tmp_path / "station.toml").write_text(text)
     lidararray.run(tmp_path, raw, report=False, workers=0)

@@ -28,7 +28,7 @@ class Estimates(NamedTuple):
 class SeriesFit(NamedTuple):
     """`function` takes the estimates within `days` of a day and that day's times, and gives arrays for those times."""
 
-    function: Callable[[Estimates, Floats], Fitted]
+    function: Callable[[Estimates, Floats], Fitted] | None
     days: float
 
     def window(self, day: int) -> range:
@@ -37,6 +37,7 @@ class SeriesFit(NamedTuple):
 
     def over(self, series: xr.Dataset, name: str) -> Fitted:
         """At every time of a Dataset in memory, from its variable `name` and that one's uncertainty."""
+        assert self.function is not None
         times = seconds(series["time"].values)
         rows = np.array([times, series[name].values, series[f"{name}_uncertainty"].values])
         estimates = rows[:, np.isfinite(rows).all(axis=0)]

@@ -13,7 +13,7 @@ def command(
     out: Annotated[str, typer.Option(metavar="FILE", help="The table to write, for a signal's overlap_file.")],
     start: Start = None,
     end: End = None,
-    lidar_ratio: Annotated[float, typer.Option(metavar="SR", help="Of the particles on those nights.")] = 50.0,
+    lidar_ratio: Annotated[float, typer.Option(metavar="SR", help="The prior of their mean.")] = 50.0,
     lidar_ratio_tolerance: Annotated[float, typer.Option(metavar="SR", help="Its uncertainty.")] = 10.0,
     reference: Annotated[
         tuple[float, float] | None,
@@ -22,7 +22,7 @@ def command(
         ),
     ] = None,
 ) -> None:
-    """Derive the overlap function from Raman measurements: by default, from the cleanest of the last 30 days."""
+    """Fit the overlap function to Raman measurements, by default those of the last 30 days, and write its table."""
     from ..workflows.overlap import derive_overlap
 
     table = derive_overlap(
@@ -41,7 +41,7 @@ def command(
         sigma = float(row["overlap_uncertainty"] ** 2 + row["overlap_systematic_uncertainty"] ** 2) ** 0.5
         typer.echo(f"  {float(row['overlap']):.2f} ± {sigma:.3f} at {float(row['range']):.0f} m")
     typer.echo(
-        "Put the file in the archive, name it as overlap_file of the product's elastic and Raman signal, and remove "
-        "their full_overlap_m.",
+        "Put the file in the archive, name it as overlap_file of the product's elastic and Raman signal, and set their "
+        f'full_overlap_m = {table.full_overlap_m}. Or set overlap = "fitted" there, which follows the overlap in time.',
         err=True,
     )

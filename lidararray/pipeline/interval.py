@@ -42,6 +42,8 @@ SIGNAL = (
 class MeanProfile(Profiles):
     """A single profile, which is the mean of an interval's clear ones in each signal."""
 
+    corrected = True
+
     def __init__(self, settings: Settings, means: Mapping[str, xr.Dataset]) -> None:
         super().__init__()
         self.settings, self._means, self._first = settings, means, next(iter(means.values()))
@@ -108,7 +110,8 @@ def interval_profile(plan: Plan, name: str, start: Any, end: Any) -> xr.Dataset:
     profiles = MeanProfile(chain.settings, {key: mean.assign_coords(time=middle) for key, mean in means.items()})
     steps = TimeSteps(only, middle, seconds(bounds[1]) - seconds(bounds[0]), only)
     observation = Observation(profiles, steps, steps, profiles.count, plan.contents.files)
-    fitted = {key: _mean_fit(plan, lookup, days, weights) for key, lookup in chain.lookups(name).items()}
+    lookups = {key: lookup for key, lookup in chain.lookups(name).items() if lookup.fit.function}
+    fitted = {key: _mean_fit(plan, lookup, days, weights) for key, lookup in lookups.items()}
 
     @cache
     def group(name: str) -> xr.Dataset:

@@ -3,15 +3,20 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import xarray as xr
+
 from ..archive.folder import digest
 from ..archive.raw import DAY_S, Blocks
 from ..archive.setups import Setup
 from ..archive.signals import SignalStore
+from ..archive.stored_group import StoredGroup
 from ..atmosphere import Sources
 from ..calibrate.series import Fitted
+from ..products.lookups import Lookup
 from ..station.file import Station
 from ..station.files import Files
 from ..station.settings import Settings
+from ..variables.flags import Status
 from .stored_products import StoredProduct
 
 # How far from a day without dark profiles those of other days are taken. Derived: the bound of `dark_max_age_h`.
@@ -41,10 +46,19 @@ class Job:
     atmospheres: dict[str, Sources]
     # By the key of each lookup, one value for each slot of the day.
     lookups: dict[str, Fitted]
+    # The groups that lookups without a fit read.
+    series: dict[str, StoredGroup]
     # For a preview: what this slot does not need is left out.
     only_slot: int | None = None
     # Whether to read the raw data although the signals are stored.
     from_raw: bool = False
+
+    def other_days(self, lookup: Lookup) -> xr.Dataset | None:
+        """The slots with an estimate, on the stored days of a lookup's span."""
+        if not (days := self.lookups[lookup.key]["days"].tolist()):
+            return None
+        span = self.series[lookup.series].read(days)
+        return span.isel(time=span["status"].values == Status.GOOD)
 
     @property
     def start(self) -> int:

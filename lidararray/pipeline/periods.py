@@ -84,6 +84,7 @@ class PeriodResults:
 
     def _make(self, name: str, chain: ProcessingChain, own: Booleans) -> xr.Dataset:
         view = self._observation.under(chain.settings, own, self._job.lookups, partial(self._input, wanted=own))
+        view.other_days = self._job.other_days
         make = partial(run_step, view, name, chain.steps[name])
         if not chain.steps[name].witness:
             return make()

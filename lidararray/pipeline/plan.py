@@ -150,6 +150,8 @@ class Plan:
         )
         chains = [self.chains[span.settings] for span in station.between(start, start + DAY_S)]
         atmospheres = dict(self.atmosphere(chain.settings) for chain in chains)
+        lookups, store = self.lookups(groups, chains), self.contents.products
+        series = {lookup.series for lookup in lookups.values() if lookup.fit.function is None} & store.groups.keys()
         return Job(
             day,
             tuple(groups),
@@ -161,7 +163,8 @@ class Plan:
             self._stored_inputs(day, groups, inputs, chains),
             inputs.borrow_darks,
             {key: sources.for_day(np.datetime64(day, "D")) for key, sources in atmospheres.items()},
-            {key: self.series.fit(lookup, day) for key, lookup in self.lookups(groups, chains).items()},
+            {key: self.series.fit(lookup, day) for key, lookup in lookups.items()},
+            {name: store.stored(name) for name in series},
         )
 
     def _stored_inputs(

@@ -9,6 +9,7 @@ from ..archive.ledger import Ledger
 from ..archive.raw import DAY_S, day_name
 from ..calibrate.series import Estimates, Fitted
 from ..products.lookups import Lookup
+from ..variables.flags import Status
 from .instrument import same_instrument
 
 
@@ -27,6 +28,8 @@ class EstimateSeries:
         return digest("/".join(stamps))
 
     def fit(self, lookup: Lookup, day: int) -> Fitted:
+        if lookup.fit.function is None:
+            return self._stored_days(lookup, day)
         times = self._times(day, np.arange(DAY_S // self._slot_seconds))
         fitted: Fitted = {}
         measured = self._record(lookup.series, day).get("estimates") or {"": [[]]}
@@ -34,6 +37,15 @@ class EstimateSeries:
             for name, values in lookup.fit.function(self._estimates(lookup, day, instrument), times[slots]).items():
                 fitted.setdefault(name, np.full(len(times), np.nan))[slots] = values
         return fitted
+
+    def _stored_days(self, lookup: Lookup, day: int) -> Fitted:
+        records = {other: self._record(lookup.series, other) for other in lookup.fit.window(day)}
+        stamps = {
+            other: record["fingerprint"]
+            for other, record in records.items()
+            if "fingerprint" in record and str(int(Status.GOOD)) in record.get("statuses", ())
+        }
+        return {"days": np.array(list(stamps), int), "fingerprints": np.array(list(stamps.values()), str)}
 
     def _estimates(self, lookup: Lookup, day: int, instrument: str) -> Estimates:
         parts = [np.empty((3, 0))]

@@ -39,7 +39,7 @@ def as_stored(result: xr.Dataset, station_altitude: float) -> xr.Dataset:
         if "time" in variable.dims and name != "time_bounds":
             dims = sorted(map(str, variable.dims), key=ORDER.index)
             values = in_stored_type(str(name), variable.values.transpose(variable.get_axis_num(dims)))
-            variables[name] = (dims, values)
+            variables[str(name)] = (dims, values)
     coords = {name: result.variables[name] for name in ("time", "altitude") if name in result.variables}
     if terms := {name: values for name, (dims, values) in variables.items() if "source" in dims}:
         sources, terms = _known_terms(result["source"].values.tolist(), terms)

@@ -21,6 +21,7 @@ from .arguments import checked_channels, checked_darks, checked_raw, overlap_tab
 from .average import INDEPENDENT, SPAN, TERMS, labelled_signal, mask_at
 from .binned import BeamGrid, BinnedSignal, bin_channel, signal_attrs, systematic_sources
 from .dark import is_dark
+from .fitted_overlap import overlap_at, with_fitted_overlap
 from .recorder import Recorder, credible_wavelength, recorded_wavelengths
 from .slots import clear_or_all, commonest_reason, profile_status, slot_groups, time_span
 from .stretches import Rows, at_one_angle, durations, instrument_states, pieces, suitable_darks
@@ -43,7 +44,7 @@ def signal(
     top_m: float = GRID.top_m,
     station_altitude: float | None = None,
     zenith_angle_deg: float | None = None,
-    overlap: xr.DataArray | None = None,
+    overlap: xr.DataArray | xr.Dataset | None = None,
     atmosphere: xr.Dataset | None = None,
     darks: xr.Dataset | None = None,
     **keys: Any,
@@ -76,7 +77,9 @@ def signal(
     zenith_angle_deg
         Of the beam. By default the files' own.
     overlap
-        An overlap function on the coordinate `range` (m along the beam), by which the signal is divided.
+        An overlap function on the coordinate `range` (m along the beam), by which the signal is divided. Or what
+        `calibrate.overlap` gives, which also brings its uncertainty and its lowest usable range. For the elastic signal
+        it is taken to be right only within `overlap_tolerance`, so give 0 there for the Raman signal.
     atmosphere
         Pressure and temperature, as `molecular` takes them, for the molecular signal that is left in the background's
         window. By default the standard atmosphere.
@@ -116,7 +119,7 @@ def signal(
     if wavelength is None:
         raise InputError(f"The files give {signal_keys.channels[0]} no usable wavelength. Give wavelength_nm.")
 
-    table = overlap_table(overlap)
+    table = None if isinstance(overlap, xr.Dataset) else overlap_table(overlap)
     day = _Day(recorders, signal_keys, grid, ground, zenith_angle_deg, wavelength, table, slot_minutes)
     times, altitude = raw["time"].values, grid.altitudes(ground)
     result_times = times if slot_minutes is None else slot_groups(times, grid.slot_minutes)[1]
@@ -127,6 +130,7 @@ def signal(
     inputs = [raw, nothing if mask is None else mask_at(mask, times, altitude), air]
     # Under another name for their time, all dark profiles reach each day.
     inputs.append(nothing if darks is None else checked_darks(darks, raw).rename(time="dark_time"))
+    inputs.append(overlap_at(overlap, result_times, altitude) if isinstance(overlap, xr.Dataset) else nothing)
     axes = {"altitude": altitude, "source": day.sources}
     result = map_days(day, inputs, result_times, day.outputs(masked=mask is not None), axes)
     if slot_minutes is None:
@@ -171,7 +175,9 @@ class _Day:
             outputs["cloud_flag"] = ("altitude",)
         return outputs
 
-    def __call__(self, raw: xr.Dataset, mask: xr.Dataset, air: xr.Dataset, darks: xr.Dataset) -> xr.Dataset:
+    def __call__(
+        self, raw: xr.Dataset, mask: xr.Dataset, air: xr.Dataset, darks: xr.Dataset, fitted: xr.Dataset
+    ) -> xr.Dataset:
         stated = raw["measurement"].values
         measurement = np.where((stated == Measurement.SKY) & is_dark(raw), Measurement.DARK, stated)
         dark = measurement == Measurement.DARK
@@ -193,6 +199,8 @@ class _Day:
             if self.slot_minutes is not None:
                 own = np.where(status[rows] == Status.GOOD, own, -1)
             means, live = self._means(part, darks, air.isel(time=places, missing_dims="ignore"), own, times[places])
+            if fitted:
+                means = with_fitted_overlap(means, fitted.isel(time=places), self.keys)
             used[rows] = np.where((own >= 0) & live, groups[rows], -1)
             for name in set(means.data_vars) & set(arrays):
                 arrays[str(name)][places] = means.variables[name].transpose("time", ...).values

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from copy import deepcopy
+from dataclasses import replace
 from functools import cache, cached_property
 from importlib import import_module
 from types import ModuleType
@@ -14,12 +15,12 @@ from ..station.products.layered import LayeredKeys
 from ..station.products.shared import ProductKeys
 from ..station.settings import Settings
 from ..station.site import LABELS
-from . import clouds, gain_ratio, health, layered, layers, lidar_constant, screening, signal_groups
-from .cloud_signals import mask_signals
+from . import clouds, gain_ratio, health, layered, layers, lidar_constant, overlap, screening, signal_groups
+from .cloud_signals import cloud_signals, mask_signals
 from .keys import Key, each_key, resolved
 from .lookups import Lookup, signal_lookups
 from .preprocessing import VERSION
-from .step import Steps
+from .step import Step, Steps
 
 # These sections act on single profiles. The others act on slots.
 INSTRUMENT_SECTIONS = ("station", "channels", "signals", "clouds", "atmosphere")
@@ -48,7 +49,19 @@ def all_steps(settings: Settings) -> Steps:
             groups, default = (f"lidar_constant_{signal}:plain",), LayeredKeys(method="layered", elastic=signal)
             steps[groups[0]] = layered.plain_step(settings, default, default, None)
         steps |= lidar_constant.steps(settings, signal, groups) | signal_groups.steps(signal)
-    return steps | layers.steps(settings)
+    steps |= layers.steps(settings) | overlap.steps(settings)
+    return {name: _with_overlaps(settings, name, step) for name, step in steps.items()}
+
+
+def _with_overlaps(settings: Settings, name: str, step: Step) -> Step:
+    """A step needs the fitted overlaps of the signals that it reads."""
+    read = (*step.signals, *(cloud_signals(settings) if name in ("clouds", "quicklook") else ()))
+    groups = () if step.as_recorded else overlap.overlap_groups(settings, _with_parts(settings, read))
+    return replace(step, groups=(*step.groups, *groups)) if groups else step
+
+
+def _with_parts(settings: Settings, signals: Iterable[str]) -> list[str]:
+    return _closure(signals, lambda signal: settings.signals[signal].parts())
 
 
 class ProcessingChain:
@@ -61,11 +74,18 @@ class ProcessingChain:
         self.instrument_key = cache(self._instrument_key)
 
     def signals(self, name: str, *, with_mask: bool = True) -> list[str]:
-        """The signals that a step reads, and their parts. Without the mask's, it leaves out the witnesses' too."""
-        steps = (step for step in self.needs(name).values() if with_mask or not step.witness)
+        """The signals that a step reads, and their parts.
+
+        Without the mask's, it also leaves out those that only give evidence or a fitted overlap.
+        """
+        steps = (
+            step
+            for need, step in self.needs(name).items()
+            if with_mask or not (step.witness or (step.as_recorded and need != name))
+        )
         direct = [signal for step in steps for signal in step.signals]
         mask = mask_signals(self.settings) if with_mask else ()
-        return _closure([*direct, *mask], lambda signal: self.settings.signals[signal].parts())
+        return _with_parts(self.settings, [*direct, *mask])
 
     def channels(self, signals: Iterable[str]) -> list[str]:
         return sorted({channel for name in signals for channel in self.settings.signals[name].channels})

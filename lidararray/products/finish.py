@@ -26,6 +26,8 @@ def run_step(observation: Observation, name: str, step: Step) -> xr.Dataset:
     product = None if step.witness else observation.settings.products.get(name.partition(":")[0])
     site = observation.settings.station
     asked = is_asked_for(product.daylight if product else None, site, times)
+    if step.as_recorded:
+        observation = observation.as_recorded()
     result = step.make(observation if asked.all() else observation.only(asked, fine=step.fine))
     if "status" not in result:
         seen = observation.steps(fine=step.fine).total(observation.sky) > 0

@@ -44,6 +44,7 @@ def steps(settings: Settings, signal: str) -> Steps:
             keys=Key("signals", signal, "calibration_m"),
             signals=parts,
             publishes=f"gain_ratio_{position}",
+            as_recorded=True,
             stored=False,
         )
         for position in POSITIONS
@@ -55,5 +56,6 @@ def steps(settings: Settings, signal: str) -> Steps:
         signals=parts,
         groups=tuple(made),
         lookups=gain_lookups(settings, signal),
+        as_recorded=True,
     )
     return made | {f"gain_ratio_{signal}": series}

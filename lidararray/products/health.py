@@ -34,7 +34,12 @@ def steps(settings: Settings) -> Steps:
     """A signal that is made of others has no channels to measure. Its step only names its instrument."""
     return {
         health_group(name): Step(
-            partial(health, name=name), VERSION, signals=(name,), stored=False, in_ledger=bool(keys.channels)
+            partial(health, name=name),
+            VERSION,
+            signals=(name,),
+            as_recorded=True,
+            stored=False,
+            in_ledger=bool(keys.channels),
         )
         for name, keys in settings.signals.items()
     }

@@ -10,6 +10,7 @@ from ..calibrate.lidar_ratio import night_fit
 from ..calibrate.series import SeriesFit
 from ..station.products.klett import KlettKeys
 from ..station.settings import Settings
+from ..station.shared_overlap import SharedOverlap
 from .keys import Key, resolved
 
 FIT_KEYS = tuple(Key("calibration", key) for key in ("max_age_days", "smoothing_days", "jump", "drift_per_day"))
@@ -17,7 +18,11 @@ FIT_KEYS = tuple(Key("calibration", key) for key in ("max_age_days", "smoothing_
 
 @dataclass(frozen=True)
 class Lookup:
-    """`fit` sees only estimates that were made with the same instrument. A day is due when its fitted values change."""
+    """`fit` sees only estimates that were made with the same instrument. A day is due when its fitted values change.
+
+    Estimates that are profiles are too large for the ledger. Their `fit` has no function: the step reads the stored
+    group with `observation.other_days`, and is due when one of those days changes.
+    """
 
     # The group that publishes the estimates.
     series: str
@@ -48,6 +53,11 @@ def constant_lookups(settings: Settings, signal: str) -> tuple[Lookup, ...]:
 def own_estimates_lookup(settings: Settings, signal: str) -> Lookup:
     fit = own_estimates_fit(settings.calibration)
     return Lookup(estimates_group(signal), fit, FIT_KEYS, resolved(FIT_KEYS, settings), "_own_estimates")
+
+
+def overlap_lookup(settings: Settings, shared: SharedOverlap) -> Lookup:
+    key = Key("calibration", "overlap_days")
+    return Lookup(shared.estimates_group, SeriesFit(None, settings.calibration.overlap_days), key, None, "overlap")
 
 
 def night_group(raman: str) -> str:

@@ -12,11 +12,13 @@ from ..calibrate.gain_ratio import gain_for, interpolated_gain, relative_error, 
 from ..calibrate.series import Fitted
 from ..detect.clouds import clouds_of_groups, combined
 from ..kernels.compiled import Booleans, Floats, Integers
+from ..preprocess.fitted_overlap import with_fitted_overlap
 from ..preprocess.merge import merge_signals
 from ..preprocess.polarization import from_full_overlap, total_signal
 from ..preprocess.slots import REJECTIONS, Times, clear_or_all, time_span
 from ..station.files import Files
 from ..station.settings import Settings
+from ..station.shared_overlap import shared_overlaps
 from ..variables.flags import Status
 from .lookups import Lookup, gain_lookups
 from .profiles import Profiles
@@ -53,6 +55,9 @@ class Observation:
         self.fine_slot[fine.of_profile] = slots.of_profile
         # Makes another group of these slots in memory. The engine sets it with `under`.
         self.group: Callable[[str], xr.Dataset]
+        # Reads the estimates that a lookup without a fit names. The engine sets it too.
+        self.other_days: Callable[[Lookup], xr.Dataset | None]
+        self._corrects = not profiles.corrected
         self.offered, self._own = offered, np.ones(len(profiles.time), bool)
         self._fitted: Mapping[str, Fitted] = {}
         self._made: dict[tuple[Any, ...], xr.Dataset] = {}
@@ -72,6 +77,12 @@ class Observation:
         """With signals only in these slots, or fine steps."""
         view = copy(self)
         view._own = self._own & steps[self.steps(fine=fine).of_profile]
+        return view
+
+    def as_recorded(self) -> "Observation":
+        """With signals that no fitted overlap corrects."""
+        view = copy(self)
+        view._corrects = False
         return view
 
     def joined(self, leaders: Integers) -> "Observation":
@@ -139,11 +150,29 @@ class Observation:
     def average(self, name: str, groups: Integers, times: Times) -> xr.Dataset:
         """The means of any groups of profiles: `groups` indexes `times`, and −1 leaves a profile out."""
         groups = np.where(self._own, groups, -1)
-        return self._once(("mean", name, groups.tobytes(), times.tobytes()), lambda: self._mean(name, groups, times))
+        key = ("mean", name, groups.tobytes(), times.tobytes())
+        if self.profiles.holds(name):
+            return self._corrected(name, self._once(key, lambda: self.profiles.average(name, groups, times)))
+        if self._corrects and shared_overlaps(self.settings):
+            # Its parts are kept, but their overlap may differ between periods.
+            return self._mean(name, groups, times)
+        return self._once(key, lambda: self._mean(name, groups, times))
+
+    def _corrected(self, name: str, signal: xr.Dataset) -> xr.Dataset:
+        """With its fitted overlap, if it has one. Each mean takes that of the slot in which its time lies."""
+        shared = next((one for one in shared_overlaps(self.settings) if name in one.signals), None)
+        if shared is None or not self._corrects:
+            return signal
+        starts = self.time - np.timedelta64(round(self.slots.seconds * 500), "ms")
+        overlap = self.group(shared.group).isel(time=np.searchsorted(starts, signal["time"].values, "right") - 1)
+        keys, product = self.settings.signals[name], self.settings.products.get(shared.product or "")
+        if product is not None and product.named_signals()["raman"] == name:
+            # It is this signal's own overlap that was measured.
+            keys = keys.model_copy(update={"overlap_tolerance": 0.0})
+        return with_fitted_overlap(signal, overlap, keys)
 
     def _mean(self, name: str, groups: Integers, times: Times) -> xr.Dataset:
-        if self.profiles.holds(name):
-            return self.profiles.average(name, groups, times)
+        """Of a signal that is made of others."""
         keys = self.settings.signals[name]
         if keys.near or keys.parallel:
             groups = np.where(self.together(*keys.parts())._own, groups, -1)

@@ -33,6 +33,8 @@ class Profiles(ABC):
     # How many raw profiles each stands for.
     count: Integers
     zenith_angle: float
+    # Whether the signals have been corrected with any fitted overlap already.
+    corrected = False
 
     def __init__(self) -> None:
         self._air: dict[tuple[float, float | None, bytes], xr.Dataset] = {}

@@ -35,6 +35,8 @@ class Step:
     publishes: str | None = None
     # Whether it only gives evidence, so that those which read it have a result without its signals.
     witness: bool = False
+    # Whether it reads its signals before any fitted overlap: it serves that fit, or the overlap cancels in it.
+    as_recorded: bool = False
     stored: bool = True
     # Whether it is made for its entry in the ledger alone, although no step looks that up.
     in_ledger: bool = False

@@ -13,7 +13,7 @@ from ..products.pairing import Light, lights, named, polarization_pairs
 from ..station.settings import Settings
 from . import signals
 from .channels import Findings
-from .overlap import light_table
+from .overlap import light_table, propose_fit
 from .polarization import pair_table
 from .products import product_tables
 from .returns import sample_return
@@ -29,7 +29,10 @@ HEADER = (
     '"estimate" and "assumed" value that you know better; `lidararray process` then redoes what the change touches.'
 )
 CHANNELS_NOTE = "Channels go by the recorder's own id. Bin i, from 0, is centred at (i + 0.5 - zero_bin) bin widths."
-SIGNALS_NOTE = 'In place of full_overlap_m, a signal can have a measured function: overlap_file = "overlap.txt".'
+SIGNALS_NOTE = (
+    'No signal is used below its full_overlap_m. With overlap = "fitted", or a measured function in overlap_file, it '
+    "is corrected, and that range can be left out."
+)
 NO_PRODUCTS = (
     "CHECK: no product is proposed, since no signal has a known laser wavelength. Complete a signal above, then add:"
 )
@@ -120,6 +123,7 @@ def propose(raw: list[xr.Dataset], sky_lights: Iterable[SkyLight] = ()) -> str:
     }.values()
 
     products = product_tables(chosen, pairs, together)
+    propose_fit(signal_tables, products, chosen)
     if not products:
         example = TomlTable(("products", "klett"), NO_PRODUCTS, active=False)
         products = [example.set("method", "klett").set("elastic", "unknown_1").set("lidar_ratio_sr", 50)]

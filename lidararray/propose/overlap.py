@@ -4,6 +4,8 @@ from ..preprocess.overlap import ESTIMATED_FADE, ESTIMATED_TOLERANCE
 from .signals import NEARER, Candidate
 from .text import TomlTable
 
+PARTS = ("parallel", "total", "cross")
+
 
 def _full_overlap(table: TomlTable, one: Candidate, others: list[Candidate]) -> None:
     if (stated := one.stated("full_overlap")) is not None:
@@ -36,3 +38,28 @@ def light_table(name: str, one: Candidate, others: list[Candidate]) -> TomlTable
     table.set("channels", one.light.channels, "analog and counting, glued" if len(one.light.channels) == 2 else "")
     _full_overlap(table, one, others)
     return table
+
+
+def propose_fit(tables: list[TomlTable], products: list[TomlTable], candidates: dict[str, Candidate]) -> None:
+    """Where there is a Raman signal, the overlap of the products' signals is fitted."""
+    raw = {
+        name: one
+        for name, one in candidates.items()
+        if one.detection in ("analog", "counting") and one.stated("full_overlap") is None and not one.is_dead
+    }
+    by_name = {table.path[1]: table for table in tables if table.active}
+    active = [table.values for table in products if table.active]
+    has_raman = any(one.is_nitrogen_line for one in raw.values())
+    # With two telescopes, their ranges of full overlap tell which is which.
+    one_telescope = all(one.shares_telescope(other) for one in raw.values() for other in raw.values())
+    from_nights = one_telescope and any("raman" in keys for keys in active)
+    for name in dict.fromkeys(keys[role] for keys in active for role in ("elastic", "raman") if role in keys):
+        parts = [by_name[name].values[key] for key in PARTS if key in by_name[name].values] or [name]
+        if not set(parts) <= raw.keys():
+            continue
+        if not has_raman:
+            by_name[name].suggest("overlap", "fitted", "takes the range of full overlap from all clean profiles")
+            continue
+        by_name[name].set("overlap", "fitted", "from this archive's own Raman nights")
+        for part in parts if from_nights else ():
+            by_name[part].switch_off("full_overlap_m", "full_overlap_tolerance", "full_overlap_fade_m")

@@ -44,6 +44,11 @@ class TomlTable:
     def suggest(self, key: str, value: Any, remark: str = "") -> "TomlTable":
         return self.set(key, value, remark, active=False)
 
+    def switch_off(self, *keys: str) -> None:
+        for key in set(keys) & self.values.keys():
+            self.lines[key] = f"# {self.lines[key]}".replace("   #", " #", 1)
+            del self.values[key]
+
     def __str__(self) -> str:
         lines = [f"[{'.'.join(tomlkit.key(part).as_string() for part in self.path)}]", *self.lines.values()]
         if not self.active:

@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from ..kernels.compiled import Floats, Integers
+from ..variables.flags import Quality
 from ..variables.verdicts import SIGNAL_FAULTS, Verdict
 from .limits import among, first
 from .mean_signal import CELLS, cells_of
@@ -27,6 +28,14 @@ def shared_faults(pair: xr.Dataset) -> xr.Dataset:
     """Of a Raman signal's faults, those that the elastic signal is likely to have too: the overlap and the air."""
     verdict = pair.variables["signal_verdict"]
     return pair.assign(signal_verdict=verdict.copy(data=among(verdict.values, SHARED_FAULTS)))
+
+
+def with_distortion_flagged(signal: xr.Dataset, faults: xr.Dataset) -> xr.Dataset:
+    """So that a distorted baseline does not pass for overlap."""
+    distorted = cells_of(faults, "signal_verdict") == Verdict.DISTORTED_SIGNAL
+    return signal.assign(
+        quality_flag=(CELLS, cells_of(signal, "quality_flag") | distorted * np.int16(Quality.INSTRUMENTAL))
+    )
 
 
 def of_joined_slots(faults: xr.Dataset, leaders: Integers) -> xr.Dataset:

@@ -6,11 +6,13 @@ import numpy as np
 import xarray as xr
 
 from ..adapter.arguments import Number
-from ..adapter.profiles import CELLS, Fields
+from ..adapter.profiles import CELLS, PROFILE, Fields
 from ..adapter.signal import Signal
-from ..kernels.compiled import Floats
-from ..kernels.raman import raman_overlap
-from ..variables.flags import Status
+from ..kernels.calibration.reference_window import ReferenceWindow
+from ..kernels.compiled import Floats, Integers
+from ..kernels.overlap import estimate
+from ..kernels.quality.means import running_mean
+from ..variables.flags import Quality, Status
 from . import quality
 from . import reference as calibration
 from .arguments import Reference, RetrievalCall
@@ -21,6 +23,12 @@ from .raman_slope import wavelength_factor
 __all__ = ["overlap"]
 
 OUTPUTS = dict.fromkeys(("overlap", "overlap_uncertainty", "overlap_systematic_uncertainty"), CELLS)
+ESTIMATES = dict.fromkeys(
+    ("overlap_estimate", "overlap_estimate_uncertainty", "depth_per_lidar_ratio", "depth_per_reference_ratio"), CELLS
+) | {"reference_ratio_uncertainty": PROFILE}
+SPOILED = (Quality.SATURATED | Quality.INSTRUMENTAL).value
+# The Raman signal's slow course is its mean over this depth (m). Tuned: by judgement, the narrowest reference window.
+COURSE_M = 1000.0
 
 
 def overlap(
@@ -81,37 +89,84 @@ def overlap(
     >>> round(found.overlap.sel(altitude=750).item(), 2)
     0.5
     """
+    call = _call(elastic, raman, air, lidar_ratio, reference, angstrom)
+    function = partial(_overlap, call.plan, LIDAR_RATIO_TOLERANCE.check("lidar_ratio_tolerance", lidar_ratio_tolerance))
+    return call.inputs.apply(function, OUTPUTS | calibration.OUTPUTS, batch=call.plan.batch, attrs=call.attrs)
+
+
+def overlap_estimates(
+    elastic: Signal, raman: Signal, air: xr.Dataset, lidar_ratio: float, reference: Reference, angstrom: Number
+) -> xr.Dataset:
+    """The same as `calibrate.overlap` fits it: up to the first cloud, and with its response to what was assumed."""
+    call = _call(elastic, raman, air, lidar_ratio, reference, angstrom)
+    return call.inputs.apply(partial(_estimates, call.plan), ESTIMATES, batch=call.plan.batch, attrs=call.attrs)
+
+
+def _call(
+    elastic: Signal, raman: Signal, air: xr.Dataset, lidar_ratio: Number, reference: Reference, angstrom: Number
+) -> RetrievalCall:
     call = RetrievalCall(air, elastic=elastic, raman=raman)
     call.add_parameter("lidar_ratio", lidar_ratio, LIDAR_RATIO)
     call.add_parameter("angstrom", angstrom, ANGSTROM)
     call.set_reference(reference)
-    function = partial(_overlap, call.plan, LIDAR_RATIO_TOLERANCE.check("lidar_ratio_tolerance", lidar_ratio_tolerance))
-    return call.inputs.apply(function, OUTPUTS | calibration.OUTPUTS, batch=call.plan.batch, attrs=call.attrs)
+    return call
 
 
 def _overlap(plan: RetrievalPlan, tolerance: float, fields: Fields) -> Fields:
     fields = plan.with_noise(fields)
     window, status = calibration.choose_window(plan, fields)
-    inside = window.cells(plan.altitude.size)
+    found, other = (_solve(plan, fields, window, fields["lidar_ratio"] + change) for change in (0, tolerance))
+    known = np.where(np.arange(plan.altitude.size) < window.stop, 0, np.nan)
+    results = {
+        "overlap": found.function + known,
+        "overlap_uncertainty": found.sigma + known,
+        "overlap_systematic_uncertainty": np.abs(other.function - found.function) + known,
+    }
+    status = _status(plan, fields, window, status, found)
+    return quality.blank(results | calibration.window_outputs(plan, window, status))
+
+
+def _estimates(plan: RetrievalPlan, fields: Fields) -> Fields:
+    fields = plan.with_noise(fields)
+    window, status = calibration.choose_window(plan, _without_overlap(plan, fields))
+    found = _solve(plan, fields, window, fields["lidar_ratio"])
+    cloudy = np.logical_or.accumulate(plan.cloudy(fields), -1)
+    clear_below = ~(cloudy & window.cells(plan.altitude.size)).any(-1, keepdims=True)
+    good = (_status(plan, fields, window, status, found) == Status.GOOD) & clear_below
+    known = np.where(good & ~cloudy & (plan.flags(fields) & SPOILED == 0), 0, np.nan)
+    profiles = (found.function, found.noise, found.depth_per_sr, found.depth_per_ratio)
+    error = np.where(good, found.calibration_error, np.nan)
+    return dict(zip(ESTIMATES, (*(profile + known for profile in profiles), error), strict=True))
+
+
+def _without_overlap(plan: RetrievalPlan, fields: Fields) -> Fields:
+    """Both signals over the Raman signal's own slow course. A creeping overlap would fail every test for clean air."""
+    model = calibration.molecular_signal(plan, fields, "raman")
+    with_beam = np.where(plan.overlapped(fields) & ~plan.cloudy(fields), fields["raman"] / model, np.nan)
+    course = running_mean(with_beam, round(COURSE_M / plan.step / 2))
+    course = np.where(course > 0, course, np.nan)
+    parts = (name + part for name in plan.signals for part in ("", "_sigma", "_background"))
+    return fields | {key: fields[key] / course for key in parts if key in fields}
+
+
+def _solve(
+    plan: RetrievalPlan, fields: Fields, window: ReferenceWindow, lidar_ratio: Floats
+) -> estimate.OverlapEstimate:
     elastic, raman = (
         np.stack([fields[name], fields[f"{name}_sigma"]]) / calibration.molecular_signal(plan, fields, name)
         for name in ("elastic", "raman")
     )
-
-    def solve(lidar_ratio: Floats) -> tuple[Floats, Floats]:
-        air, shift = fields["molecular_backscatter"], wavelength_factor(plan, fields)
-        return raman_overlap.overlap(elastic, raman, air, inside, lidar_ratio, shift, plan.path(fields), plan.step)
-
-    function, sigma = solve(fields["lidar_ratio"])
-    errors = (
-        np.sqrt(np.nansum(inside * part[1] ** 2, -1)) / np.nansum(inside * part[0], -1) for part in (elastic, raman)
+    air, shift, inside = (
+        fields["molecular_backscatter"],
+        wavelength_factor(plan, fields),
+        window.cells(plan.altitude.size),
     )
-    status = calibration.calibration_status(plan, fields, window, status, np.hypot(*errors)[:, None])
-    status = np.where((status == Status.GOOD) & np.isnan(function).all(-1, keepdims=True), Status.TOO_NOISY, status)
-    known = np.where(np.arange(plan.altitude.size) < window.stop, 0, np.nan)
-    results = {
-        "overlap": function + known,
-        "overlap_uncertainty": sigma + known,
-        "overlap_systematic_uncertainty": np.abs(solve(fields["lidar_ratio"] + tolerance)[0] - function) + known,
-    }
-    return quality.blank(results | calibration.window_outputs(plan, window, status))
+    return estimate.overlap(elastic, raman, air, inside, lidar_ratio, shift, plan.path(fields), plan.step)
+
+
+def _status(
+    plan: RetrievalPlan, fields: Fields, window: ReferenceWindow, status: Integers, found: estimate.OverlapEstimate
+) -> Integers:
+    status = calibration.calibration_status(plan, fields, window, status, found.calibration_error)
+    empty = np.isnan(found.function).all(-1, keepdims=True)
+    return np.where((status == Status.GOOD) & empty, Status.TOO_NOISY, status)

@@ -8,7 +8,7 @@ from .section import Section
 
 
 class CalibrationKeys(Section):
-    """`[calibration]`: how the lidar constant is fitted in time."""
+    """`[calibration]`: how the lidar constant and the overlap are fitted in time."""
 
     signals: tuple[str, ...] = ()
     """Signals whose fitted constant is stored even though no product needs it."""
@@ -26,6 +26,12 @@ class CalibrationKeys(Section):
     """How fast, relatively, the constant may move unseen; it widens the uncertainty away from the estimates."""
     max_estimate_error: float = Field(0.25, gt=0, le=1)
     """A slot whose constant has a larger relative uncertainty, random and systematic together, gives no estimate."""
+    overlap_days: float = Field(10, ge=1, le=60)
+    """A day's overlap is fitted to the nights within this many days of it."""
+    overlap_lidar_ratio_sr: float = Field(50, ge=10, le=150)
+    """The prior of that fit: the mean lidar ratio of those nights, as far as their changing load does not tell it."""
+    overlap_lidar_ratio_tolerance_sr: float = Field(15, ge=0, le=100)
+    """By how much that mean may be off. Single nights and heights may differ from it by as much again."""
 
     def named_signals(self) -> dict[str, str]:
         listed = {f"signals[{index}]": name for index, name in enumerate(self.signals)}

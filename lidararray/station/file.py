@@ -18,6 +18,7 @@ from .instrument import SignalKeys
 from .messages import explain
 from .periods import Period, fixed_keys, overlay, unknown_products
 from .settings import Settings
+from .shared_overlap import overlap_conflicts
 from .spelling import FILE_NAME, parse_toml, respell
 
 Model = TypeVar("Model", bound=BaseModel)
@@ -96,6 +97,7 @@ def parse_station(
         refuse(unknown_products(merged, tables), place)
         settings = _validate(Settings, merged if signals_known else merged | {"signals": {}}, place)
         refuse(inconsistencies(settings, signals_known=signals_known), place)
+        refuse(overlap_conflicts(settings), place)
         return settings
 
     base = settings_from([], "")

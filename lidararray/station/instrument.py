@@ -60,7 +60,7 @@ class ChannelKeys(Section):
 # The keys of a signal that act after the cloud mask.
 OVERLAP_KEYS = {
     *("full_overlap_m", "full_overlap_tolerance", "full_overlap_fade_m"),
-    *("overlap_file", "overlap_column", "overlap_step_m", "overlap_tolerance"),
+    *("overlap", "overlap_file", "overlap_column", "overlap_step_m", "overlap_tolerance"),
 }
 
 
@@ -80,6 +80,9 @@ class SignalKeys(PolarizationKeys):
     full_overlap_fade_m: float | None = Field(None, ge=10, le=30_000)
     """That share falls to a quarter this much further out. By default `full_overlap_m` itself, but at least 2000 m
     where that is only estimated."""
+    overlap: Literal["fitted"] | None = None
+    """Fit the overlap to the archive's own nights. It then serves the signals that share a Raman product or a
+    polarisation with this one too. Without a Raman signal, only the range of full overlap is found."""
     overlap_file: str | None = None
     """A text table of range and overlap, by which the signal is divided."""
     overlap_column: str | int | None = None
@@ -126,6 +129,10 @@ class SignalKeys(PolarizationKeys):
             raise ValueError("give exactly one of: channels; near and far; two polarisations")
         if self.overlap_file and not self.channels:
             raise ValueError("overlap_file belongs to a signal with channels; give it to this signal's parts")
+        if self.overlap and self.overlap_file:
+            raise ValueError('give overlap = "fitted" or an overlap_file, not both')
+        if self.overlap and self.near:
+            raise ValueError("each telescope has its own overlap; give the key to the near and the far signal")
         return self
 
     def named_signals(self) -> dict[str, str]:

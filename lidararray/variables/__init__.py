@@ -2,13 +2,13 @@
 
 from typing import TYPE_CHECKING
 
-from . import air, calibrated, derived, detection, optical, raw, signals, slots, statistics, verdicts
+from . import air, calibrated, derived, detection, optical, overlap, raw, signals, slots, statistics, verdicts
 from .entry import Variable
 
 if TYPE_CHECKING:
     import xarray as xr
 
-TOPICS = (slots, raw, signals, air, optical, derived, detection, calibrated, verdicts, statistics)
+TOPICS = (slots, raw, signals, air, optical, derived, overlap, detection, calibrated, verdicts, statistics)
 VARIABLES: dict[str, Variable] = {name: entry for topic in TOPICS for name, entry in topic.TABLE.items()}
 
 

@@ -46,6 +46,7 @@ class Quality(IntFlag):
     FEW_PARTICLES = 512
     ASSUMED_GAIN_RATIO = 1024
     ABOVE_REFERENCE = 2048
+    ASSUMED_LIDAR_RATIO = 4096
     BORROWED_REFERENCE = 8192
 
 
@@ -145,6 +146,7 @@ MEANINGS: dict[type[Enum], dict[str, str]] = {
         "assumed_gain_ratio": "The total signal was rebuilt without a polarisation calibration",
         "above_reference": "Above the reference window, where the inversion runs forwards",
         "borrowed_reference": "Calibrated in air that only another wavelength has shown to be clean",
+        "assumed_lidar_ratio": "The fitted overlap rests mostly on an assumed lidar ratio, since the load was steady",
     },
     Cloud: {
         "cloud": "A cloud other than cirrus. Statistics skip it",

@@ -1,41 +1,36 @@
 """An overlap function from an archive's Raman measurements, as a table that the station file can name."""
 
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tomlkit
 import xarray as xr
 
 from ..archive.folder import Location
-from ..atmosphere import Sources, molecular
+from ..calibrate.overlap import fitted, serving, used
 from ..errors import InputError, choices
-from ..kernels.raman import raman_overlap
-from ..pipeline.archive import Archive, open_archive
+from ..kernels.overlap.estimate import refined
+from ..pipeline.contents import ArchiveContents
+from ..pipeline.plan import Plan
+from ..pipeline.preview import Previewer
 from ..pipeline.selection import day_range
-from ..quality.rule import with_verdicts
-from ..retrieve.overlap import overlap
 from ..retrieve.parameters import LIDAR_RATIO, LIDAR_RATIO_TOLERANCE
 from ..station.products.raman import RamanKeys
+from ..station.settings import Settings
+from ..station.shared_overlap import shared_overlaps
 from ..variables import describe
-from ..variables.flags import NOT_AEROSOL, Status
-from ..variables.verdicts import Verdict
+from ..variables.flags import Status
 
-# Without a start, only this time before the last result is used, since each alignment changes the overlap.
-# Tuned: by judgement.
-RECENT = np.timedelta64(30, "D")
-# The number of cleanest slots that are averaged. Tuned: by judgement.
-MOST_SLOTS = 24
+# Without a start, only so many days up to the last result are used. Tuned: by judgement.
+RECENT_DAYS = 30
 # An overlap function that exceeds this value is refused. Tuned: by judgement.
 MAX_OVERLAP = 1.3
 # Where the overlap first exceeds the first value, its uncertainty must not exceed the second. Tuned: by judgement.
 KNEE_OVERLAP, MAX_KNEE_UNCERTAINTY = 0.8, 0.15
 # The table has this many rows for each cell of the product. Tuned: by judgement.
 POINTS_A_CELL = 4
-# Slots without these faults in their reference window are preferred. No other verdict counts here.
-OTHER_FAULTS = (Verdict.DISTORTED_SIGNAL, Verdict.CHANNELS_DISAGREE)
-COLUMNS = ("overlap", "overlap_uncertainty", "overlap_systematic_uncertainty")
 
 
 def derive_overlap(
@@ -49,12 +44,10 @@ def derive_overlap(
     lidar_ratio_tolerance: float = LIDAR_RATIO_TOLERANCE.default,
     reference: tuple[float, float] | None = None,
 ) -> xr.Dataset:
-    """Derive the overlap function of a Raman product's signals (Wandinger and Ansmann 2002).
+    """Fit the overlap function of a Raman product's signals, as `overlap = "fitted"` does, and give it as a table.
 
-    It is the weighted mean over the cleanest slots that have no cloud under their reference window. Slots with a
-    distorted signal there serve only if there are no others; cells that are refused for their overlap always serve. The
-    mean is smoothed, and set to 1 from the range at which it does not differ significantly from 1. An overlap function
-    that the station file already names is not applied, so the result replaces it.
+    The function is that of the span's last night, to which all nights since the last declared change contribute. An
+    overlap function that the station file already names is not applied, so the result replaces it.
 
     Parameters
     ----------
@@ -67,14 +60,15 @@ def derive_overlap(
     start, end
         The first and the last UTC day, both included. Without `start`, the 30 days up to the last result.
     lidar_ratio, lidar_ratio_tolerance
-        The particles' assumed lidar ratio and its uncertainty, in sr.
+        The prior of the particles' mean lidar ratio, in sr. It counts as far as the changing load does not tell it.
     reference
         A window (bottom, top) of clean air in full overlap, in m above sea level. By default, the product's own
         reference windows.
 
     Returns
     -------
-    `overlap`, with its random and its systematic uncertainty, on `range` (m).
+    `overlap` on `range` (m), with the noise of the slots' mean as `overlap_uncertainty`, and the uncertainty of the fit
+    as `overlap_systematic_uncertainty`. The attribute `full_overlap_m` says from where corrected signals are trusted.
 
     Examples
     --------
@@ -85,103 +79,98 @@ def derive_overlap(
     >>> table.overlap.interp(range=[175, 400]).values.round(1).tolist()
     [0.5, 1.0]
     """
-    opened = open_archive(archive)
-    stored = opened.product(product)
-    if not isinstance(opened.station.base.products.get(product), RamanKeys):
-        known = [name for name, keys in opened.station.base.products.items() if isinstance(keys, RamanKeys)]
+    contents = ArchiveContents(archive).require().with_raw()
+    stored, base = contents.products.stored(product), contents.station.base
+    if not isinstance(base.products.get(product), RamanKeys):
+        known = [name for name, keys in base.products.items() if isinstance(keys, RamanKeys)]
         raise InputError(f'"{product}" is no Raman product. {choices(product, known, "Raman products")}')
-    slots = _cleanest(stored, product, start, end, reference)
-    options = {"lidar_ratio": lidar_ratio, "lidar_ratio_tolerance": lidar_ratio_tolerance}
-    days = [_estimates(opened, product, day, reference, options) for _, day in slots.groupby("time.date")]
-    estimates = xr.concat(days, "time")
-    estimates = estimates.isel(time=estimates["status"].values == Status.GOOD)
-    if not estimates.sizes["time"]:
-        raise InputError(f"{product}: the signals are too weak in the reference window. Give a lower one.")
-    cosine = np.cos(np.radians(float(slots["zenith_angle"][0])))
-    result = _combined(estimates, (estimates["altitude"].values - stored.attrs["station_altitude"]) / cosine)
-    times = estimates["time"].values.astype("datetime64[m]")
-    result.attrs = {"product": product, "slots": times.size, "first": str(times[0]), "last": str(times[-1])} | options
-    if out is not None:
-        _write(result, Path(out))
-    return result
-
-
-def _cleanest(stored: xr.Dataset, name: str, start: Any, end: Any, reference: tuple[float, float] | None) -> xr.Dataset:
-    """The slots to use, all at one zenith angle."""
     first, last = day_range(start, end)
-    days = stored["time"].values.astype("datetime64[D]").astype(np.int64)
-    times = stored["time"].values[(stored["status"].values == Status.GOOD) & (days >= first) & (days <= last)]
-    if not times.size:
-        raise InputError(f"{name} has no result in this span. `lidararray status` says why.")
-    good = with_verdicts(stored.sel(time=times if start else times[times > times[-1] - RECENT]))
-    below = good["altitude"] < (reference[1] if reference else good["reference_top"])
-    cloudy = (below & (good["cloud_flag"] & NOT_AEROSOL.value != 0)).any("altitude")
-    bottom = reference[0] if reference else good["reference_bottom"]
-    faulty = (below & (good["altitude"] > bottom) & good["backscatter_verdict"].isin(OTHER_FAULTS)).any("altitude")
-    load = good["backscatter"].where(below).sum("altitude")
-    slots = (
-        good[["reference_bottom", "reference_top", "zenith_angle"]]
-        .assign(load=load, cloudy=cloudy, faulty=faulty)
-        .load()
+    days = [day for day in stored.days() if first <= day <= last]
+    days = [day for day in days if (stored.read([day], ["status"])["status"] == Status.GOOD).any()]
+    if not days:
+        raise InputError(f"{product} has no result in this span. `lidararray status` says why.")
+    options = {
+        "lidar_ratio": LIDAR_RATIO.check("lidar_ratio", lidar_ratio),
+        "lidar_ratio_tolerance": LIDAR_RATIO_TOLERANCE.check("lidar_ratio_tolerance", lidar_ratio_tolerance),
+    }
+    spans = (
+        span._replace(settings=_for_fit(span.settings, product, reference, **options))
+        for span in contents.station.spans
     )
-    slots = slots.isel(time=~slots["cloudy"].values)
-    if not slots.sizes["time"]:
-        raise InputError(f"{name}: every slot has cloud under the reference window's top. Give another span or window.")
-    # A wrong overlap can itself look like a distortion, so no verdict may take the last slots.
-    if not slots["faulty"].all():
-        slots = slots.isel(time=~slots["faulty"].values)
-    angles, counts = np.unique(slots["zenith_angle"].values.round(1), return_counts=True)
-    slots = slots.isel(time=slots["zenith_angle"].values.round(1) == angles[counts.argmax()])
-    return slots.sortby("load").isel(time=slice(MOST_SLOTS)).sortby("time")
+    plan = Plan(contents, replace(contents.station, spans=tuple(spans)))
+    estimates = _estimates(plan, product, [day for day in days if start or day > days[-1] - RECENT_DAYS])
+
+    times = estimates["time"].values
+    table = _table(fitted(estimates, times[-1:], plan.station.at(times[-1]).calibration).isel(time=0), estimates)
+    span = dict(zip(("first", "last"), map(str, times[[0, -1]].astype("datetime64[m]")), strict=True))
+    table.attrs = {"product": product, "slots": times.size} | span | options | table.attrs
+    if out is not None:
+        _write(table, Path(out))
+    return table
 
 
-def _estimates(
-    archive: Archive, product: str, slots: xr.Dataset, reference: tuple[float, float] | None, options: dict[str, Any]
-) -> xr.Dataset:
-    """The overlap function of each chosen slot of one day."""
-    times = slots["time"].values
-    settings = archive.station.at(times[0])
+def _for_fit(
+    settings: Settings,
+    product: str,
+    reference: tuple[float, float] | None,
+    lidar_ratio: float,
+    lidar_ratio_tolerance: float,
+) -> Settings:
+    """With only this product's overlap fitted. It comes first, so that no other product of its signals serves."""
     keys = settings.products[product]
-    assert isinstance(keys, RamanKeys)
-    text = _without_overlap(archive.station.text)
-    elastic, raman = (
-        archive.preview(times[0].astype("datetime64[D]"), f"signal:{name}", text).sel(time=times)
-        for name in (keys.elastic, keys.raman)
-    )
-    air = molecular(
-        settings.altitudes,
-        elastic.attrs["wavelength"],
-        raman.attrs["wavelength"],
-        Sources(archive.files, settings).at(times, settings.altitudes),
-        spectrum=settings.atmosphere.spectrum,
-        lidar_ratio=settings.atmosphere.molecular_lidar_ratio_sr,
-    )
-    window = reference or (slots["reference_bottom"], slots["reference_top"])
-    return overlap(elastic, raman, air, reference=window, angstrom=keys.angstrom, **options)
+    if not isinstance(keys, RamanKeys):
+        return settings
+    if reference is not None:
+        keys = keys.model_copy(update={"reference_m": tuple(np.subtract(reference, settings.station.altitude_m))})
+    signals = {
+        name: signal.model_copy(update={"overlap_file": None, "overlap": "fitted" if name == keys.raman else None})
+        for name, signal in settings.signals.items()
+    }
+    prior = {"overlap_lidar_ratio_sr": lidar_ratio, "overlap_lidar_ratio_tolerance_sr": lidar_ratio_tolerance}
+    products = {product: keys} | {name: other for name, other in settings.products.items() if name != product}
+    calibration = settings.calibration.model_copy(update=prior)
+    return settings.model_copy(update={"signals": signals, "products": products, "calibration": calibration})
 
 
-def _without_overlap(text: str) -> str:
-    def cleaned(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: cleaned(item) for key, item in value.items() if key.lower() != "overlap_file"}
-        return [cleaned(item) for item in value] if isinstance(value, list) else value
+def _estimates(plan: Plan, product: str, days: list[int]) -> xr.Dataset:
+    """Those of the slots that serve the last one."""
+    settings = plan.days[days[-1]].spans[-1].settings
+    shared = next((one for one in shared_overlaps(settings) if one.product == product), None)
+    if shared is None:
+        raise InputError(f"{product} joins two telescopes, and each has its own overlap. Give a product of one.")
+    made = [Previewer()(plan, day, shared.estimates_group) for day in days]
+    made = [day.isel(time=day["status"].values == Status.GOOD) for day in made if "overlap_estimate" in day]
+    site = settings.station
+    place = {"latitude": site.latitude, "longitude": site.longitude, "station_altitude": site.altitude_m}
+    if not made or not (estimates := used(xr.concat(made, "time").assign_attrs(place))).sizes["time"]:
+        raise InputError(
+            f"{product}: no slot has clean air, without cloud under it, in which both signals are strong and sound. "
+            "Give another span or window."
+        )
+    latest = estimates.isel(time=-1)
+    return serving(estimates, latest["alignment"].item(), latest["zenith_angle"].item(), estimates["time"].values[-1])
 
-    return tomlkit.dumps(cleaned(tomlkit.parse(text).unwrap()))
 
-
-def _combined(estimates: xr.Dataset, ranges: np.ndarray) -> xr.Dataset:
-    lowest = int(np.isfinite(estimates["overlap"].values).any(0).argmax())
-    mean, ranges = (
-        raman_overlap.mean_function(*(estimates[name].values[:, lowest:] for name in COLUMNS)),
-        ranges[lowest:],
-    )
-    _check(mean.function, mean.doubt, ranges)
+def _table(fit: xr.Dataset, estimates: xr.Dataset) -> xr.Dataset:
+    cosine, known = np.cos(np.radians(estimates["zenith_angle"].values[0])), np.isfinite(fit["overlap"].values)
+    if known.sum() < POINTS_A_CELL:
+        raise InputError("The signals are too weak to show their overlap. Give a span with more or darker slots.")
+    ranges = (fit["altitude"].values[known] - estimates.attrs["station_altitude"]) / cosine
+    function, systematic = (fit[name].values[known] for name in ("overlap", "overlap_uncertainty"))
+    _check(function, systematic, ranges)
+    noise = estimates["overlap_estimate_uncertainty"]
+    random = ((noise**2).sum("time") ** 0.5 / noise.count("time").clip(1)).values[known]
     # The table ends a few cells above the last cell whose overlap is not 1.
-    cells = min(np.flatnonzero(mean.function != 1).max(initial=0) + 4, ranges.size)
-    fine, curve = raman_overlap.refined(ranges[:cells], mean.function[:cells], POINTS_A_CELL)
-    columns = (curve, np.interp(fine, ranges, mean.random), np.interp(fine, ranges, mean.systematic))
+    cells = min(np.flatnonzero(function != 1).max(initial=0) + 4, ranges.size)
+    fine, curve = refined(ranges[:cells], function[:cells], POINTS_A_CELL)
+    columns = {
+        "overlap": curve,
+        "overlap_uncertainty": np.interp(fine, ranges, random),
+        "overlap_systematic_uncertainty": np.interp(fine, ranges, systematic),
+    }
     coords = {"range": ("range", fine, {"units": "m", "long_name": "distance from the lidar"})}
-    return describe(xr.Dataset({name: ("range", one) for name, one in zip(COLUMNS, columns, strict=True)}, coords))
+    table = describe(xr.Dataset({name: ("range", values) for name, values in columns.items()}, coords))
+    return table.assign_attrs(full_overlap_m=round(fit["lowest_usable_range"].item()))
 
 
 def _check(function: np.ndarray, uncertainty: np.ndarray, ranges: np.ndarray) -> None:

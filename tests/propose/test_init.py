@@ -13,6 +13,7 @@ from lidararray.propose import propose
 from lidararray.simulate import Lidar, Session, Simulation, fog
 from lidararray.simulate.lidar import RECEIVERS
 from lidararray.station.file import parse_station
+from tests.archives import without_fit
 from tests.preprocess.helpers import NIGHT, NOON, SKY, made_raw, simulation
 
 
@@ -23,16 +24,15 @@ def proposed(*raw):
 @pytest.mark.parametrize(("lag", "dead_time", "overlap"), [(5, 4, 400), (6.5, 7, 900), (0, 2.5, 250)])
 def test_lag_dead_time_and_overlap_are_estimated(lag, dead_time, overlap):
     raw = simulation("355", "387", lag=lag, dead_time_ns=dead_time, full_overlap_m=overlap).raw()
-    settings = proposed(raw)
+    text = without_fit(propose([raw]))
+    settings = parse_station(text).base
     for unit, name in enumerate(("355", "387")):
         assert settings.channels[f"BT{unit}"].zero_bin == pytest.approx(lag, abs=0.15)
         assert settings.channels[f"BC{unit}"].dead_time_ns == pytest.approx(dead_time, abs=0.2)
         assert settings.signals[name].channels == (f"BT{unit}", f"BC{unit}")
         assert settings.signals[name].full_overlap_m == pytest.approx(overlap, rel=0.2)
     assert list(settings.products) == ["klett_355", "raman_355"]
-    estimated = [
-        line for line in propose([raw]).splitlines() if line.startswith(("zero_bin", "dead_time", "full_overlap_m"))
-    ]
+    estimated = [line for line in text.splitlines() if line.startswith(("zero_bin", "dead_time", "full_overlap_m"))]
     assert len(estimated) == 6
     assert all("# estimate" in line for line in estimated)
 
@@ -59,6 +59,13 @@ def test_channels_with_one_label_and_different_light_are_not_glued():
     raw = simulation("355").raw().copy(deep=True)
     raw.raw_signal.values[:, 1] = simulation("387", seed=2).raw().raw_signal.values[:, 1]
     assert sorted(signal.channels for signal in proposed(raw).signals.values()) == [("BC0",), ("BT0",)]
+
+
+def test_the_overlap_is_fitted_where_there_is_a_raman_signal():
+    signals = proposed(simulation("355", "387", "532p", "532s", minutes=10).raw()).signals
+    assert [name for name, keys in signals.items() if keys.overlap] == ["355", "387", "532"]
+    assert not any(keys.full_overlap_m for keys in signals.values())
+    assert proposed(simulation("355", minutes=10).raw()).signals["355"].overlap is None
 
 
 def test_fog_in_part_of_the_sample_does_not_move_the_overlap():

@@ -12,6 +12,7 @@ from tests.station.key_stations import (
     mixed_layers,
     plain,
     polarized,
+    two_nights,
     two_telescopes,
 )
 from tests.station.key_trials import Exported, Preview, Stored
@@ -331,6 +332,13 @@ CALIBRATION = [
     *cases("calibration", plain, Stored("lidar_constant_355"),
         ("signals", ["355"], "lidar_constant"),
         ("max_estimate_error", 0.001, "status", {"signals": ["355"]}),
+    ),
+    *cases("signals.355", two_nights, Stored("overlap_355"), ("overlap", "fitted", "overlap")),
+    *cases("calibration", two_nights, Stored("overlap_355"),
+        ("overlap_days", 1, "overlap_nights"),
+        ("overlap_lidar_ratio_sr", 80, "overlap"),
+        ("overlap_lidar_ratio_tolerance_sr", 2, "overlap_uncertainty"),
+        given={"/signals.355.overlap": "fitted"},
     ),
     *cases("photometer", clear, "klett",
         ("files", ["photometer/*"], "photometer_optical_depth", {"files": []}),

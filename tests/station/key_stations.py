@@ -168,6 +168,12 @@ def calibrated(folder):
     assert not lidararray.ingest(folder, folder / "raw", workers=0).failures
 
 
+def two_nights(folder):
+    """One slot of a Raman lidar, and another three days later."""
+    sessions = [Session(np.datetime64(at("00:00")) + np.timedelta64(days, "D")) for days in (0, 3)]
+    write(folder, simulated(Lidar.of("355", "387", **RECORD), AEROSOL, sessions), {"raman": RAMAN})
+
+
 def plain(folder):
     """One slot of one product, to export."""
     write(folder, simulated(Lidar.of("355", **RECORD), AEROSOL, [Session(at("00:00"))]), {"klett": KLETT})

@@ -11,7 +11,8 @@ from lidararray.errors import InputError
 from lidararray.readers.tables import read_overlap
 from lidararray.simulate import Lidar, Session, Simulation, boundary_layer
 from lidararray.variables.flags import Quality
-from lidararray.workflows.overlap import derive_overlap
+from lidararray.workflows.overlap import _check, derive_overlap
+from tests.archives import without_fit
 
 
 def slow_overlap(ranges):
@@ -35,11 +36,14 @@ def with_overlap(text, name):
 
 def test_the_command_recovers_the_simulated_overlap_and_its_file_mends_extinction(station):
     folder, simulation = station
-    answer = CliRunner().invoke(app, ["overlap", str(folder), "--product", "raman_355", "--out", str(folder / "o.csv")])
+    # The user knows the lidar ratio, which one steady night cannot tell as well.
+    options = ["--product", "raman_355", "--out", str(folder / "o.csv"), "--lidar-ratio-tolerance", "2"]
+    answer = CliRunner().invoke(app, ["overlap", str(folder), *options])
     assert answer.exit_code == 0, answer.output
     ranges, overlap = read_overlap(folder / "o.csv")
     assert overlap == pytest.approx(slow_overlap(ranges), abs=0.01)
     assert overlap[-1] == 1
+    assert re.search(r"set their full_overlap_m = [2-5]\d\d\.", answer.output)
 
     archive, truth = lidararray.open_archive(folder), simulation.truth().sel(wavelength=354.7)
     mended = archive.preview("2024-06-15", "raman_355", with_overlap(archive.station.text, "o.csv"))
@@ -56,12 +60,12 @@ def test_an_overlap_file_in_the_station_does_not_change_the_next_function(statio
     assert derive_overlap(copy, "raman_355").overlap.values == pytest.approx(first.overlap.values, abs=1e-6)
 
 
-def test_the_systematic_uncertainty_is_the_error_of_a_wrong_lidar_ratio(station):
+def test_the_systematic_uncertainty_covers_the_error_of_a_wrong_lidar_ratio(station):
     right, wrong = (
         derive_overlap(station[0], "raman_355", lidar_ratio=ratio).sel(range=slice(400, 1200)) for ratio in (50, 60)
     )
-    error = right.overlap - wrong.overlap
-    assert float(error.mean()) == pytest.approx(float(right.overlap_systematic_uncertainty.mean()), rel=0.1)
+    assert (right.overlap > wrong.overlap).all()
+    assert (abs(wrong.overlap - slow_overlap(wrong.range)) < wrong.overlap_systematic_uncertainty).all()
 
 
 @pytest.mark.parametrize(
@@ -69,7 +73,6 @@ def test_the_systematic_uncertainty_is_the_error_of_a_wrong_lidar_ratio(station)
     [
         ("clouds", {}, "no Raman product"),
         ("raman_355", {"start": "2020", "end": "2021"}, "no result in this span"),
-        ("raman_355", {"lidar_ratio": 1, "lidar_ratio_tolerance": 100}, "uncertain by"),
         ("raman_355", {"reference": (60000, 70000)}, "No cell lies"),
     ],
 )
@@ -78,10 +81,16 @@ def test_what_cannot_give_a_function_is_refused(station, product, options, messa
         derive_overlap(station[0], product, **options)
 
 
+@pytest.mark.parametrize(("peak", "doubt", "message"), [(1.4, 0.01, "would be 1.40 at 200 m"), (1, 0.2, "by 20%")])
+def test_an_impossible_or_an_uncertain_function_is_refused(peak, doubt, message):
+    with pytest.raises(InputError, match=message):
+        _check(np.array([0.3, peak, 1]), np.full(3, doubt), np.array([100, 200, 300]))
+
+
 def test_manaus_negative_extinction_shows_and_its_own_overlap_mends_it(data, tmp_path):
     night = data / "real" / "licel_manaus_20120616_night_cirrus"
     raw = sorted((night / "signals").iterdir())[:60]
-    lidararray.init(tmp_path, raw)
+    (tmp_path / "station.toml").write_text(without_fit(lidararray.init(tmp_path, raw)))
     shutil.copy(night / "sonde_data.txt", tmp_path)
     text = (tmp_path / "station.toml").read_text().replace("[atmosphere]", '[atmosphere]\nfiles = ["sonde_data.txt"]')
     text = text[: text.index("[products.")] + '[products.r]\nmethod = "raman"\nelastic = "355"\nraman = "387"\n'

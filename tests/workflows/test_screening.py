@@ -203,5 +203,5 @@ def test_the_viewer_gives_the_reasons(refused):
     assert (analyst.viewer._curtain._source.data["grey"][0] == Verdict.OVERLAP_STILL_RISING).any()
 
 
-def test_the_overlap_is_derived_from_refused_cells_and_prefers_undistorted_signals(refused):
-    assert lidararray.derive_overlap(refused, "raman_355", start=FIRST, end=SECOND).attrs["first"].startswith(SECOND)
+def test_the_overlap_is_derived_from_refused_cells(refused):
+    assert lidararray.derive_overlap(refused, "raman_355", start=FIRST, end=SECOND).attrs["slots"] == 4

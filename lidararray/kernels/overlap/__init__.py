@@ -1,0 +1,1 @@
+"""The overlap function from many nights of Raman measurements."""
