@@ -32,7 +32,6 @@ from lidararray.ingest import ingest_on
 from lidararray.pipeline.workers import WORKER_CONFIG, Workers
 
 KNOWN_FILES = 1_000_000
-EMPTY_TASKS = 200
 CLUSTER = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
 
 
@@ -141,19 +140,14 @@ def busy_workers(scratch: Path, days: int) -> None:
     with distributed.LocalCluster(n_workers=2, **CLUSTER) as local, distributed.Client(local):
         with Workers() as pool:
             ingest_anew(scratch / "days", cases[f"{days} full days"][0], pool)  # to warm up
-            # The scheduler shares this process, and its idling would count. So its cost for a task is taken apart.
-            start, own = time.process_time(), time.thread_time()
-            count = sum(1 for _ in pool.map(bool, range(EMPTY_TASKS)))
-            a_task = (time.process_time() - start - (time.thread_time() - own)) / count
         for title, raw in cases.items():
             shutil.rmtree(scratch / "days")
             with TimedWorkers() as pool:
-                own = time.thread_time()
+                start = time.thread_time()  # of this thread alone: the scheduler shares the process
                 ingest_anew(scratch / "days", raw, pool)
-                own = time.thread_time() - own
-            work, client = sum(map(sum, pool.steps)), own + a_task * sum(map(len, pool.steps))
-            print(f"{title}: {work:.1f} s in tasks, and {client:.2f} s in client and scheduler ({client / work:.1%})")
-            print(f"  The scheduler's part is {a_task * 1e3:.1f} ms a task")
+                client = time.thread_time() - start
+            work = sum(map(sum, pool.steps))
+            print(f"{title}: {work:.1f} s in tasks, and {client:.2f} s in the client ({client / work:.1%})")
             print(f"  Tasks that can run at once, step by step: {', '.join(str(len(step)) for step in pool.steps)}")
             for workers in (16, 32):
                 seconds = client + sum(span(step, workers) for step in pool.steps)

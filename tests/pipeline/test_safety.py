@@ -135,7 +135,7 @@ def test_kills_while_a_mistake_is_undone(children, shell, tmp_path, mistake):
     before, after, changes = nights.by_day(start), nights.by_day(finished), int((tmp_path / "n").read_text())
     assert before != after
 
-    for moment in range(changes)[2 :: 1 if os.environ.get("LIDARARRAY_EVERY_KILL") else changes // 5]:
+    for moment in range(changes)[2 :: changes // 5]:
         archive = shutil.copytree(start, tmp_path / f"killed{moment}")
         assert in_child(children, victims.command, archive, command, moment) == -signal.SIGKILL
         copy = shutil.copytree(archive, tmp_path / f"copy{moment}")
