@@ -132,6 +132,7 @@ class Merge:
         held = held[~np.isin(held["digest"], removed)]
         declared = one.arrived["digest"][one.arrived["measurement"] == Measurement.DARK]
         arrived = each_once(one.arrived[np.argsort(one.arrived["block"] == FOREIGN, kind="stable")])
+        _take_sectors(arrived, one.arrived)
         arrived["measurement"][np.isin(arrived["digest"], declared)] = Measurement.DARK
 
         _, rows, again = np.intersect1d(held["digest"], arrived["digest"], return_indices=True)
@@ -143,7 +144,7 @@ class Merge:
             held["block"][rows[mended]] = NOT_STORED
         turns_dark = np.isin(held["digest"], declared) & (held["measurement"] != Measurement.DARK)
         held["measurement"][turns_dark] = Measurement.DARK
-        one.held, one.is_changed = held, bool(turns_dark.any()) or not stored.is_intact
+        one.held, one.is_changed = held, _take_sectors(held, arrived) or bool(turns_dark.any()) or not stored.is_intact
 
         new = np.delete(arrived, again)
         if self._replacing is None or not self._replacing.takes_back:
@@ -276,3 +277,13 @@ class Merge:
 
 def _extend(given: dict[Entry, Digests], entry: Entry, digests: Digests) -> None:
     given[entry] = np.union1d(given.get(entry, digests), digests)
+
+
+def _take_sectors(profiles: Profiles, copies: Profiles) -> bool:
+    """A copy in a telecover's folder tells what a profile is, whichever came first. Returns whether any changed."""
+    before = profiles["measurement"].copy()
+    for sector in np.unique(copies["measurement"][copies["measurement"] >= Measurement.TELECOVER]):
+        same = np.isin(profiles["digest"], copies["digest"][copies["measurement"] == sector])
+        unknown = np.isin(profiles["measurement"], (Measurement.SKY, Measurement.TELECOVER))
+        profiles["measurement"][same & unknown] = sector
+    return bool((profiles["measurement"] != before).any())

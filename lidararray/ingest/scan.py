@@ -15,6 +15,7 @@ from ..errors import ReadError
 from ..preprocess.dark import is_dark
 from ..variables.flags import Measurement
 from .profiles import Profiles, along_time, digests, table
+from .sectors import sector_of
 
 # Clocks that have lost their time fall back to 1970 or 1980.
 EARLIEST = np.datetime64("1985-01-01")
@@ -60,6 +61,7 @@ def scan_parts(parts: Iterable[tuple[xr.Dataset, list[str]]], declared_dark: set
     scan = Scan()
     for raw, paths in parts:
         kinds = np.where([path in declared_dark for path in paths], Measurement.DARK, measurements(raw))
+        kinds = np.where(kinds == Measurement.SKY, [sector_of(path) for path in paths], kinds)
         found = table(raw.variables["time_bounds"].values, digests(along_time(raw)), kinds, path=paths)
         believed = credible(found["start"], found["stop"])
         for profile in found[~believed]:

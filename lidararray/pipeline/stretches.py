@@ -51,6 +51,11 @@ class DayProfiles:
     def count(self) -> int:
         return sum(int((recording.span >= 0).sum()) for recording in self._recordings.values())
 
+    def recorded(self) -> Iterator[tuple[str, xr.Dataset]]:
+        """Each set-up's profiles of the day that are not excluded, dark ones too."""
+        for key, recording in self._recordings.items():
+            yield key, recording.raw.isel(time=np.flatnonzero((recording.span >= 0) & ~recording.excluded))
+
     def idle_status(self, step_seconds: int) -> NDArray[np.int8]:
         """Why each step of the day has no result, if no stretch gives one."""
         status = np.full(DAY_S // step_seconds, Status.NO_MEASUREMENT, np.int8)
@@ -89,7 +94,7 @@ class DayProfiles:
                 raw = at_one_angle(
                     self._recordings[key].raw.isel(time=rows[won][piece]), settings.station.zenith_angle_deg
                 )
-                yield Stretch(key, settings, raw, self._darks(key, raw), seconds, offered)
+                yield Stretch(key, settings, raw, self.darks(key, raw), seconds, offered)
 
     def _record(self, key: str, raw: xr.Dataset) -> _Recording:
         job = self._job
@@ -122,7 +127,7 @@ class DayProfiles:
     def _steps(self, raw: xr.Dataset, step_seconds: int) -> Rows:
         return np.asarray((raw["time"].values.astype(np.int64) // SECOND - self._job.start) // step_seconds)
 
-    def _darks(self, key: str, raw: xr.Dataset) -> xr.Dataset | None:
+    def darks(self, key: str, raw: xr.Dataset) -> xr.Dataset | None:
         recording = self._recordings[key]
         return suitable_darks(recording.raw.isel(time=recording.darks), raw) if len(recording.darks) else None
 

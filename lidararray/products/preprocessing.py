@@ -18,6 +18,7 @@ from ..preprocess.health import analog_lag
 from ..preprocess.signal import reported_bases
 from ..preprocess.slots import slot_groups
 from ..preprocess.sums import Groups
+from ..preprocess.telecover import with_telecover
 from ..station.instrument import OVERLAP_KEYS
 from ..station.settings import Settings
 from ..variables.flags import Measurement, Status
@@ -36,7 +37,7 @@ class Preprocessed:
 
     # The raw Dataset without its bins.
     headers: xr.Dataset
-    # What each profile looked at, with the ±45° calibrations that nobody declared.
+    # What each profile looked at, with the ±45° calibrations and telecover measurements that nobody declared.
     measurement: Integers
     cloud_mask: Integers
     screening: Integers
@@ -53,7 +54,9 @@ def preprocessing_inputs(settings: Settings) -> dict[str, Any]:
     signals, in_mask = settings.signals, mask_signals(settings)
     return {
         "version": VERSION,
-        "station": settings.station.model_dump(include={"latitude", "altitude_m", "zenith_angle_deg"}),
+        "station": settings.station.model_dump(
+            include={"latitude", "altitude_m", "zenith_angle_deg", "find_telecover"}
+        ),
         "grid": settings.grid,
         "clouds": settings.clouds.model_dump(),
         "air": settings.atmosphere.model_dump(include={"spectrum", "molecular_lidar_ratio_sr"}),
@@ -117,6 +120,9 @@ def _measurement(raw: xr.Dataset, signals: BinnedSignals, settings: Settings) ->
             pair = as_pair(signals.profiles(cross), signals.profiles(other))
             found = unmarked_calibrations(pair, raw["time"].values, declared, parallel=parallel)
             measurement = np.where(measurement == Measurement.SKY, found, measurement)
+    for name in [name for name in cloud_signals(settings) if signals.holds(name)][:1]:
+        if settings.station.find_telecover and signals[name].channels[0].recorder.has_background:
+            measurement = with_telecover(signals.profiles(name), signals.beam.ranges, measurement)
     return measurement
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..variables.flags import Measurement
 from .air import Air, standard_scattering
-from .lidar import Lidar, Receiver, share
+from .lidar import Lidar, Receiver, aperture, share
 from .optics import Particles, passed, to_centres
 from .sky import Layer
 from .varying import Times, Values, at
@@ -52,14 +52,15 @@ class TrueBeam:
         if measurement == Measurement.DARK:
             return np.where(alive, np.full(lidar.bins, receiver.dark_mhz), 0.0)
         ranges = (np.arange(lidar.bins) + 0.5 - receiver.zero_bin) * lidar.bin_width
-        geometry = np.where(ranges > 0, receiver.overlap_at(np.maximum(ranges, 0)) / np.maximum(ranges, 1) ** 2, 0)
+        overlap = receiver.through(measurement, np.maximum(ranges, 0))
+        geometry = np.where(ranges > 0, overlap / np.maximum(ranges, 1) ** 2, 0)
         rate = delayed(self.attenuated_backscatter(receiver, measurement), receiver.zero_bin, lidar.bins) * geometry
         if receiver.overlap_deficit:
             rate *= receiver.creep_at(ranges, self.times)
         rate *= lidar.constant(receiver, self.times)[:, None]
         sky = receiver.sky_mhz * brightness(solar_zenith_angle) + receiver.night_mhz
         efficiency = share(receiver) * at(receiver.gain, self.times) * lidar.window(self.times)
-        rate += (sky * efficiency + receiver.dark_mhz)[:, None]
+        rate += (sky * efficiency * aperture(measurement) + receiver.dark_mhz)[:, None]
         return np.where(alive, rate, 0.0)
 
 

@@ -8,13 +8,17 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from ..errors import InputError, choices
-from ..variables.flags import Measurement
+from ..variables.flags import QUADRANTS, RINGS, Measurement
 from .air import standard_scattering
 from .varying import Times, Values, Varying, at
 
 SPEED_OF_LIGHT = 299_792_458.0
 IDEAL_CROSS_TALK = {"total": (1.0, 0.0), "parallel": (1.0, 1.0), "cross": (1.0, -1.0)}
 POLARISER_TURN = {Measurement.PLUS45: 45.0, Measurement.MINUS45: -45.0}
+# The share of the full-overlap range at which each sector's overlap is complete. North lies towards the laser.
+OVERLAP_REACH = dict(zip((*QUADRANTS, *RINGS), (0.6, 0.85, 1.0, 0.85, 0.85, 1.0), strict=True))
+# The range (m) at which a vignetting is stated, and over which it fades.
+VIGNETTING_M = 1000.0
 # Derived: the exponential of anything above 709 overflows.
 MAX_EXPONENT = 700.0
 
@@ -67,12 +71,18 @@ class Receiver:
     afterpulse_m: float = 2000.0
     # While this is true or not 0, the tube gives no pulses, and only the recorder's baseline and noise remain.
     dead: Varying = False
+    # The share by which the amplitude of the dark pattern changes at random from profile to profile.
+    dark_jitter: float = 0.0
+    # The share of its light that the telescope's east quadrant loses at 1 km. It loses more nearby, and less far out.
+    vignetting: float = 0.0
 
     def __post_init__(self) -> None:
         if min(self.overlap_creep_m, self.undershoot_m, self.afterpulse_m) <= 0 or self.afterpulses < 0:
             raise InputError(
                 "overlap_creep_m, undershoot_m and afterpulse_m must be positive, and afterpulses not negative."
             )
+        if not 0 <= self.vignetting < 1:
+            raise InputError(f"vignetting is {self.vignetting:g}. Give a share from 0 to below 1.")
 
     @property
     def emitted(self) -> float:
@@ -88,6 +98,14 @@ class Receiver:
             return self.overlap(ranges)
         x = np.clip(ranges / max(self.full_overlap_m, 1e-6), 0, 1)
         return x**3 * (10 - 15 * x + 6 * x * x)
+
+    def through(self, sector: Measurement, ranges: Values) -> Values:
+        """The overlap with only this sector of the telescope open, or with all for any other measurement."""
+        east = (1 - self.vignetting) ** np.exp(1 - ranges / VIGNETTING_M)
+        if sector not in OVERLAP_REACH:
+            return self.overlap_at(ranges) * (1 + (east - 1) / 4)
+        share = east if sector == Measurement.EAST else (1 + (east - 1) / 4) if sector in RINGS else 1.0
+        return self.overlap_at(ranges / OVERLAP_REACH[sector]) * share * aperture(sector)
 
     def creep_at(self, ranges: Values, times: Times) -> Values:
         """The factor on the overlap, on (time, range). Its logarithm decays with range, so it stays positive."""
@@ -219,6 +237,11 @@ class Lidar:
 def share(receiver: Receiver) -> float:
     """What an ideal analyser passes of unpolarised light."""
     return 1.0 if receiver.polarization == "total" else 0.5
+
+
+def aperture(measurement: Measurement) -> float:
+    """The share of the telescope that a telecover leaves open."""
+    return 0.25 if measurement in QUADRANTS else 0.5 if measurement in RINGS else 1.0
 
 
 def _remaining(name: str, lost: Varying, times: Times) -> Values:

@@ -70,6 +70,9 @@ def _analog(
     if receiver.distortion:
         millivolts -= receiver.distortion * (receiver.baseline_mv + sky * receiver.mv_per_mhz) * _bow(lidar)
     millivolts += receiver.baseline_mv + receiver.dark_pattern_mv * dark_pattern(lidar)
+    if receiver.dark_jitter:
+        jitter = receiver.dark_jitter * random.standard_normal((len(rate), 1))
+        millivolts += jitter * receiver.dark_pattern_mv * dark_pattern(lidar)
     if lidar.noise:
         noise = receiver.analog_noise_mv / lidar.shots**0.5
         millivolts += noise * random.standard_normal(rate.shape, np.float32)

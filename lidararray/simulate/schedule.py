@@ -20,7 +20,7 @@ class Session:
 
     start: Moment = "2024-06-15T00:00"
     minutes: float = 30.0
-    measurement: Literal["sky", "dark", "plus45", "minus45"] = "sky"
+    measurement: Literal["sky", "dark", "plus45", "minus45", "north", "east", "south", "west", "inner", "outer"] = "sky"
     declared: bool = True
 
     @property

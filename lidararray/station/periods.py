@@ -12,6 +12,10 @@ from .section import Section
 from .settings import Settings
 from .spelling import keys_of, members_of
 
+MeasurementName = Literal[
+    "sky", "dark", "plus45", "minus45", "telecover", "north", "east", "south", "west", "inner", "outer"
+]
+
 
 class Period(Section):
     """`[[periods]]`: besides these keys, any of the station file's but the grid's. Of two, the later entry wins."""
@@ -22,8 +26,8 @@ class Period(Section):
     """UTC, excluded. Without it, the period goes on."""
     exclude: bool | None = None
     """Leave these profiles out."""
-    measurement: Literal["sky", "dark", "plus45", "minus45"] | None = None
-    """What the lidar looked at, whatever the files say."""
+    measurement: MeasurementName | None = None
+    """What the lidar looked at, whatever the files say. A telecover's sectors go by their direction or ring."""
     comment: str = ""
     """Why."""
 

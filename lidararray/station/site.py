@@ -35,6 +35,8 @@ class Site(Section):
     """Of the beam, if the files' angle is wrong."""
     instrument: str = ""
     """A label. Change it in a period after a repair: nothing is averaged or calibrated across the change."""
+    find_telecover: bool = True
+    """Whether telecover measurements that neither a path nor a period declares are recognised in the data."""
     moving: bool = False
     """The lidar travels, so `ingest` does not hold the files' positions against this one. Products still use this."""
     names_in_files: tuple[str, ...] = ()

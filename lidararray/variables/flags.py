@@ -77,6 +77,19 @@ class Measurement(IntEnum):
     PLUS45 = 2
     MINUS45 = 3
     TURNING = 4
+    # Through a telecover whose open sector is not known.
+    TELECOVER = 5
+    NORTH = 6
+    EAST = 7
+    SOUTH = 8
+    WEST = 9
+    INNER = 10
+    OUTER = 11
+
+
+QUADRANTS = (Measurement.NORTH, Measurement.EAST, Measurement.SOUTH, Measurement.WEST)
+RINGS = (Measurement.INNER, Measurement.OUTER)
+SECTORS = (*QUADRANTS, *RINGS)
 
 
 # The `source` dimension: the sources of systematic error. Archives rely on the order, so only append.
@@ -113,7 +126,7 @@ MEANINGS: dict[type[Enum], dict[str, str]] = {
         "incomplete": "The day's writing was interrupted, or its first processing failed; it is due",
         "excluded": "A period of the station file leaves it out",
         "dark_measurement": "The profiles show no laser return",
-        "calibration_measurement": "The polarisation was being calibrated",
+        "calibration_measurement": "The polarisation was being calibrated, or a telecover was on",
         "merged": "It was averaged into another slot, whose measurement_start and measurement_stop include it",
         "low_cloud": "Too few profiles were free of low cloud",
         "fog_or_rain": "Too few profiles were free of fog or rain",

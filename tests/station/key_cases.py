@@ -8,6 +8,7 @@ from tests.station.key_stations import (
     calibrated,
     clear,
     cloudy,
+    covered,
     drifting,
     mixed_layers,
     plain,
@@ -62,6 +63,7 @@ SITE = [
         # The night turns into day, when an uncertain Raman lidar ratio does not serve.
         ("longitude", -170, "backscatter", {"/products.raman.angstrom_tolerance": 3}),
     ),
+    *cases("station", covered, "signal:355", ("find_telecover", False, "signal")),
     *cases("station", drifting, Stored("lidar_constant_355"),
         ("instrument", "new", "lidar_constant", {"/periods": [{"end": at("03:00"), "station": {"instrument": ""}}]}),
     ),

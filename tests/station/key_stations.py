@@ -130,6 +130,14 @@ def polarized(folder):
     process(folder)
 
 
+def covered(folder):
+    """A telecover measurement that is not declared."""
+    names = ("north", "east", "south", "west")
+    sectors = [Session(at(f"00:{30 + 5 * i}"), 5, name, declared=False) for i, name in enumerate(names)]
+    lidar = Lidar.of("355", bins=1200, profile_seconds=300)
+    write(folder, simulated(lidar, AEROSOL, [Session(at("00:00")), *sectors, Session(at("00:50"), 10)]), {})
+
+
 def mixed_layers(folder):
     """Smoke directly on dust: alike in backscatter at 532 nm, and unlike in all else."""
     sky = [boundary_layer(1200, 1e-4), dust(2400, 3900, 1e-4, edge=200), smoke(3900, 5400, 1.8e-4, lidar_ratio=90)]

@@ -48,7 +48,7 @@ RANGES = {
     "full_overlap": (0, 50_000, "m", True),
     "shots": (0, 2**31 - 1, "shots", False),
     "zenith_angle": (0, 180, "degrees", False),
-    "measurement": (min(Measurement), max(Measurement), "(sky, dark, +45°, -45°)", False),
+    "measurement": (min(Measurement), max(Measurement), "(sky, dark, +45°, -45°, telecover)", False),
     "surface_pressure": (30_000, 110_000, "Pa", True),
     "surface_temperature": (180, 345, "K", True),
 }
