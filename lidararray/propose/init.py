@@ -12,12 +12,14 @@ from ..archive.lock import writing
 from ..errors import ReadError, StationError
 from ..ingest.listing import raw_files
 from ..ingest.scan import credible, measurements
+from ..ingest.sectors import sector_of
 from ..ingest.sites import StatedSite, commonest
 from ..pipeline.contents import ArchiveContents
 from ..pipeline.simultaneous import join_simultaneous
 from ..readers.search import Paths
 from ..station.file import parse_station
 from ..station.spelling import FILE_NAME
+from ..variables.flags import Measurement
 from . import propose
 from .site import keeps_utc
 from .sky_light import around_twilights
@@ -83,7 +85,10 @@ def _of_dataset(given: xr.Dataset) -> str:
     return propose(sample, [] if keeps_utc(sample) else around_twilights(read, -(-count // PROFILES_A_RUN)))
 
 
-def _of_files(paths: Sequence[str]) -> str:
+def _of_files(given: Sequence[str]) -> str:
+    # A telecover's sectors have other overlaps than the whole telescope.
+    paths = [path for path in given if sector_of(path) == Measurement.SKY] or given
+
     def read(index: int) -> list[xr.Dataset]:
         return [raw for raw, _ in readers.read_files([paths[index]])[0]]
 

@@ -16,9 +16,10 @@ from .sun import solar_zenith_angle
 
 Times = NDArray[np.datetime64]
 
-# The sun's elevation (degrees), and the logarithm of the zenith sky's brightness there.
-# Tuned: on a sunset at Manaus at 355, 387 and 408 nm, and continued in a straight line below −10°.
+# Elevations of the sun (degrees). Tuned: by judgement, close where the curve below bends.
 ELEVATIONS = (-40, -10, -7.5, -5, -2.5, -1, 0, 1, 2.5, 5, 10, 20, 90)
+# The logarithm of the zenith sky's brightness there.
+# Tuned: on a sunset at Manaus at 355, 387 and 408 nm, and continued in a straight line below −10°.
 LOG_BRIGHTNESS = (-43, -10.2, -7.3, -4.35, -1.75, -0.58, 0, 0.48, 1.0, 1.6, 2.3, 3.0, 4.0)
 # A sky that bends only at the horizon, with the logarithm's slope (1/degree) below it. Tuned: by judgement.
 SHARP_SLOPES = (0.9, 1.2)
