@@ -80,7 +80,7 @@ def test_telecover_does_not_blame_the_lidar_for_air_that_changed(tmp_path):
 def test_telecover_profiles_stay_out_of_the_sky_s_means(tmp_path, way):
     lidar, sky = Lidar.of("355", detection="analog", **RECORD), [Session(at(0), 20), Session(at(46), 14)]
     made = simulated(lidar, *sky, *sectors(declared=way == "periods", pause=1))
-    made.write_station(tmp_path / "archive", station={"find_telecover": way == "nothing"})
+    made.write_station(tmp_path / "archive", station={"find_telecover": way == "nothing"}, clouds={"screen": False})
     paths = made.write_raw(tmp_path / "raw")
     if way == "folders":
         # As copies, which arrive after the files have been taken for the sky.

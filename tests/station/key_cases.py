@@ -63,7 +63,7 @@ SITE = [
         # The night turns into day, when an uncertain Raman lidar ratio does not serve.
         ("longitude", -170, "backscatter", {"/products.raman.angstrom_tolerance": 3}),
     ),
-    *cases("station", covered, "signal:355", ("find_telecover", False, "signal")),
+    *cases("station", covered, "signal:355", ("find_telecover", False, "signal", {"/clouds.screen": False})),
     *cases("station", drifting, Stored("lidar_constant_355"),
         ("instrument", "new", "lidar_constant", {"/periods": [{"end": at("03:00"), "station": {"instrument": ""}}]}),
     ),
