@@ -23,9 +23,7 @@ TABLE: dict[str, Variable] = {
     ),
     "overlap_source": Variable("what the overlap rests on", dtype="int8", flags=OverlapSource),
     "overlap_nights": Variable("number of nights to which the overlap was fitted", "1", dtype="int16"),
-    "overlap_realigned": Variable(
-        "1 if a realignment was found between the nights before and after", "1", dtype="int8"
-    ),
+    "overlap_realigned": Variable("1 if a realignment was found since the night before", "1", dtype="int8"),
     "lowest_usable_range": Variable("range from which the signal, corrected for its overlap, is trusted", "m"),
     "half_overlap_range": Variable("range at which the signal first reaches half of its peak", "m"),
     "full_overlap_range": Variable("range up to which the slot's signal shows that its overlap is not complete", "m"),

@@ -37,7 +37,7 @@ class FittedOverlap(NamedTuple):
     tolerance: Floats
     # By how much a lidar ratio that is retrieved there follows the assumed one, from 0 to 1.
     prior_share: Floats
-    # Whether a realignment lies between the nights before and after.
+    # Whether a realignment was found since the night before: in the day that holds it, and in the night after.
     realigned: Booleans
 
 
@@ -73,7 +73,7 @@ def fit_overlap(
         seen = np.logical_or.accumulate((nights[one].rises != 0) | (nights[other].rises != 0))
         profiles.append(_profiles(_Rises(mean, covariance, follows), per_sr, seen, layers))
     overlap, uncertainty, tolerance, prior_share = np.swapaxes(profiles, 0, 1)
-    return FittedOverlap(overlap, uncertainty, tolerance, prior_share, realigned)
+    return FittedOverlap(overlap, uncertainty, tolerance, prior_share, np.append(False, span.realigned)[later])
 
 
 def _rises(span: Span, index: int, night: Night, layers: Layers, tolerance_sr: float) -> _Rises:

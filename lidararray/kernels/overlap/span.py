@@ -16,13 +16,13 @@ from .night import LIDAR_RATIO_LIKENESS_M, Night, change_covariances, wide_prior
 HEIGHT_SCATTER, LOAD_GROWTH = 0.65, 0.55
 # So many shapes describe how the lidar ratio varies with range. Tuned: by judgement.
 SHAPES = 7
-# The alignment may drift in a day by this share of the steep rise, and by this creep in ln O. The likeliest pair
-# serves. Tuned: by judgement, from a steady lidar to one that loses a tenth in a few days.
-DRIFTS = ((0.002, 0.002), (0.01, 0.012), (0.04, 0.04))
+# The alignment may drift in a day by this share of the steep rise, and by this creep in ln O. Tuned: by judgement, from
+# a steady lidar to one that loses a tenth in a few days.
+DRIFTS = ((0.002, 0.002), (0.004, 0.015), (0.004, 0.06), (0.04, 0.06))
 # The same for a realignment. Tuned: by judgement.
 JUMP = (0.7, 0.25)
-# A realignment, or a faster drift, must be this much more likely, in the logarithm. Tuned: by judgement; the first
-# is the odds against one on any given day.
+# A realignment must make the data this much more likely, in the logarithm, and a rate of drift this much less to be
+# ruled out. Tuned: by judgement; the first is the odds against a realignment on any given day.
 JUMP_SUPPORT, DRIFT_SUPPORT = 4.0, 1.0
 # No more realignments than this are sought in a span. Tuned: by judgement.
 MOST_JUMPS = 3
@@ -57,28 +57,40 @@ def span_of(nights: Sequence[Night], days: Floats, layers: Layers, tolerance_sr:
     lasting = np.mean([night.lasting_errors for night in nights], axis=0)
     prior, gaps = block_diag(wide_prior(layers, knee) + lasting, np.eye(shared)), np.diff(days)
 
-    def changes(drift: Floats, realigned: Booleans) -> Floats:
-        return gaps[:, None, None] * drift + realigned[:, None, None] * jump
-
-    realigned = np.zeros(len(gaps), bool)
-    for _ in range(min(MOST_JUMPS, len(gaps))):
-        gain = _support_for_jumps(own, changes(drifts[1], realigned), jump, prior)
-        if gain[~realigned].max() < JUMP_SUPPORT:
-            break
-        realigned[np.where(realigned, -np.inf, gain).argmax()] = True
-
-    passes = [_carried(own, changes(drift, realigned)) for drift in drifts]
-    supports = [support + before[-1].joined(own[-1]).posterior(prior).support for before, support in passes]
-    chosen = int(np.argmax(np.array(supports) - DRIFT_SUPPORT * np.arange(len(drifts))))
-    drifting = chosen > 0
-    if len(nights) == 1:
-        # One night shows no drift, so a middling one is taken.
-        chosen = 1
-    after = _carried(own[::-1], changes(drifts[chosen], realigned)[::-1])[0][::-1]
+    courses = [_course(own, gaps[:, None, None] * drift, jump, prior) for drift in drifts]
+    supports = np.array([course.support for course in courses])
+    # A drift that the nights cannot rule out must be in the uncertainty. A single night takes a middling one.
+    chosen = int(np.flatnonzero(supports > supports.max() - DRIFT_SUPPORT)[-1]) if gaps.size else 1
+    course, drifting = courses[chosen], bool(supports.max() > supports[0] + DRIFT_SUPPORT)
     whole = [
-        one.joined(earlier).joined(later) for one, earlier, later in zip(own, passes[chosen][0], after, strict=True)
+        one.joined(earlier).joined(later) for one, earlier, later in zip(own, course.before, course.after, strict=True)
     ]
-    return Span(whole, shared, realigned, drifts[chosen][: layers.size, : layers.size], drifting, lasting)
+    return Span(whole, shared, course.realigned, drifts[chosen][: layers.size, : layers.size], drifting, lasting)
+
+
+class _Course(NamedTuple):
+    """For each night, what the earlier and what the later ones say of it."""
+
+    before: list[Evidence]
+    after: list[Evidence]
+    realigned: Booleans
+    support: float
+
+
+def _course(own: Sequence[Evidence], drifts: Floats, jump: Floats, prior: Floats) -> _Course:
+    """With these drifts between the nights, and the realignments that the data then ask for, the likeliest first."""
+    realigned = np.zeros(len(drifts), bool)
+    while True:
+        changes = drifts + realigned[:, None, None] * jump
+        (before, support), after = _carried(own, changes), _carried(own[::-1], changes[::-1])[0][::-1]
+        if realigned.all() or realigned.sum() == MOST_JUMPS:
+            break
+        gain = np.where(realigned, -np.inf, _support_for_jumps(own, before, after, changes, jump, prior))
+        if gain.max() < JUMP_SUPPORT:
+            break
+        realigned[gain.argmax()] = True
+    support += float(before[-1].joined(own[-1]).posterior(prior).support) - JUMP_SUPPORT * realigned.sum()
+    return _Course(before, after, realigned, support)
 
 
 def _design(nights: Sequence[Night], layers: Layers, tolerance_sr: float) -> Floats:
@@ -109,9 +121,10 @@ def _carried(own: Sequence[Evidence], changes: Floats) -> tuple[list[Evidence], 
     return before, total
 
 
-def _support_for_jumps(own: Sequence[Evidence], changes: Floats, jump: Floats, prior: Floats) -> Floats:
+def _support_for_jumps(
+    own: Sequence[Evidence], before: list[Evidence], after: list[Evidence], changes: Floats, jump: Floats, prior: Floats
+) -> Floats:
     """For each gap between nights, how much likelier the data are with a realignment in it, in the logarithm."""
-    before, after = _carried(own, changes)[0], _carried(own[::-1], changes[::-1])[0][::-1]
     earlier, later = (
         Evidence(*map(np.array, zip(*(one.joined(other) for one, other in pairs), strict=True)))
         for pairs in (zip(before[:-1], own[:-1], strict=True), zip(after[1:], own[1:], strict=True))
