@@ -138,7 +138,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("scratch", type=Path)
     parser.add_argument("part", choices=["sparse", "network", "build-network", "open-network"])
-    parser.add_argument("--nights", type=int, default=120)
+    parser.add_argument("--nights", type=int, default=30)
     parser.add_argument("--stations", type=int, default=30)
     arguments = parser.parse_args()
     if arguments.part == "sparse":

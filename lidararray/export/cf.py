@@ -167,8 +167,10 @@ def _sizes(part: Selection, variable: xr.Variable) -> dict[str, int]:
 
 def _rows(part: Selection, variable: xr.Variable, container: Container) -> int:
     """The slots in a chunk: about a megabyte, or less where measurements are sparse."""
-    measured = part.places[part.status != Status.NO_MEASUREMENT]
-    return chunk_rows(_sizes(part, variable), measured, VALUES_A_BLOCK // 8, container.chunk_cost)
+    sizes, written = _sizes(part, variable), part.places[part.status != Status.NO_MEASUREMENT]
+    if container.stores_blanks and variable.dtype.kind not in "fM":
+        written = np.arange(sizes["time"])
+    return chunk_rows(sizes, written, VALUES_A_BLOCK // 8, container.chunk_cost)
 
 
 def _most_slots(variable: xr.Variable) -> int:

@@ -1,6 +1,5 @@
 """NetCDF files and Zarr groups, as places to create arrays in."""
 
-import shutil
 import tempfile
 from abc import ABC, abstractmethod
 from functools import cache
@@ -29,6 +28,8 @@ class Array(NamedTuple):
 class Container(ABC):
     # Writing a chunk takes as long as compressing this many values.
     chunk_cost: int
+    # Whether an array of codes needs every chunk, also the blank ones.
+    stores_blanks: bool
 
     @abstractmethod
     def create(self, array: Array) -> Any:
@@ -40,8 +41,9 @@ class Container(ABC):
 
 
 class NetCdfContainer(Container):
-    # Tuned: on the sparse years of examples/benchmarks/reading.py.
+    # Tuned: by judgement.
     chunk_cost = 2**13
+    stores_blanks = False
 
     def __init__(self, file: netCDF4.Dataset) -> None:
         self._file, self._sparse = file, set[str]()
@@ -60,15 +62,16 @@ class NetCdfContainer(Container):
 
 
 class ZarrContainer(Container):
-    # Tuned: on the sparse years of examples/benchmarks/reading.py.
-    chunk_cost = 2**18
+    # Tuned: by judgement.
+    chunk_cost = 2**15
+    stores_blanks = True
 
     def __init__(self, group: zarr.Group, store: Path) -> None:
         self._group, self._store = group, store
 
     def create(self, array: Array) -> Any:
         attrs = {key: np.asarray(value).tolist() for key, value in array.attrs.items()}
-        return self._group.create_array(
+        created = self._group.create_array(
             array.name,
             shape=tuple(array.sizes.values()),
             dtype=array.dtype,
@@ -78,17 +81,43 @@ class ZarrContainer(Container):
             # Without a fill value, a chunk that is left out would be undefined.
             config={"write_empty_chunks": array.fill is None},
         )
+        return ChunkFiles(created, self._store / created.path)
 
     def complete(self, codes: SlotArray) -> None:
         codes.fill_gaps(self._repeat)
 
-    def _repeat(self, codes: SlotArray, number: int, others: list[int]) -> None:
-        def chunk(index: int) -> Path:
-            key = ".".join(str(index if axis == codes.axis else 0) for axis in range(codes.target.ndim))
-            return self._store / codes.target.path / key
+    @staticmethod
+    def _repeat(codes: SlotArray, number: int, others: list[int]) -> None:
+        def file(index: int) -> Path:
+            return Path(codes.target.file([index * (axis == codes.axis) for axis in range(len(codes.target.shape))]))
 
+        content = file(number).read_bytes()
         for other in others:
-            shutil.copyfile(chunk(number), chunk(other))
+            file(other).write_bytes(content)
+
+
+class ChunkFiles:
+    """A Zarr array that writes single chunks itself. Going through zarr-python costs milliseconds for each."""
+
+    def __init__(self, array: zarr.Array, folder: Path) -> None:
+        self._array, self._folder = array, folder
+        self.shape, self.dtype = array.shape, array.dtype
+
+    def file(self, numbers: list[int]) -> Path:
+        return self._folder / ".".join(map(str, numbers))
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._array[key]
+
+    def __setitem__(self, key: Any, values: Any) -> None:
+        """A tuple of slices must be one chunk, as those of a `SlotArray` are."""
+        chunks = self._array.chunks
+        if not isinstance(key, tuple) or values.shape != chunks:
+            self._array[key] = values
+            return
+        compressor: Any = self._array.compressors[0]
+        numbers = [(part.start or 0) // size for part, size in zip(key, chunks, strict=True)]
+        self.file(numbers).write_bytes(compressor.encode(np.ascontiguousarray(values, self.dtype)))
 
 
 def _netcdf_variable(file: netCDF4.Dataset, array: Array) -> Any:

@@ -78,4 +78,5 @@ class SlotArray:
 
     def _at(self, number: int) -> tuple[slice, ...]:
         stop = min((number + 1) * self.rows, self.target.shape[self.axis])
-        return (*[slice(None)] * self.axis, slice(number * self.rows, stop))
+        span = slice(number * self.rows, stop)
+        return tuple(span if axis == self.axis else slice(None) for axis in range(len(self.target.shape)))
