@@ -34,7 +34,7 @@ class ProductDamage:
     lost_groups: set[str] = field(default_factory=set)
     # For each shared record that is lost, the days and groups that name it.
     shared: dict[str, list[tuple[int, str]]] = field(default_factory=dict)
-    # The days that a run left unfinished, and whether a group's attributes may be those of an earlier run.
+    # The days that are unfinished or unrecorded, and whether a group's attributes may be those of an earlier run.
     unfinished: set[int] = field(default_factory=set)
     attrs_in_doubt: bool = False
 
@@ -80,6 +80,8 @@ def check_products(
         damage.days.setdefault(name, set()).add(day)
         if message:
             damage.messages.append(message)
+        else:  # what stands in the ledger alone, such as estimates, is lost with it
+            damage.unfinished.add(day)
     unexplained = {day for _, day, message in findings if not message and day_name(day)[:7] not in store.ledger.damaged}
     if unexplained:
         span = " to ".join(dict.fromkeys(day_name(day) for day in (min(unexplained), max(unexplained))))

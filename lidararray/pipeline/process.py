@@ -162,6 +162,8 @@ def process_on(
     if plan.contents.files.learned:
         with suppress(ArchiveError):  # only a cache, and the archive may be read-only
             contents.root.write(MEMORY_KEY, plan.contents.files.memory())
+    if no_days:
+        return outcome
     outcome.done, outcome.unchanged = len(run.made), len(days - run.made - run.failed)
     return pool.display.conclude(outcome, f"Processed {counted(outcome.done, 'day')}, {outcome.unchanged} not due")
 

@@ -206,7 +206,7 @@ def _repair(root: Folder, pool: Workers, originals: Paths, dark: Paths) -> Verif
     failures = []
     for number in range(1, ROUNDS + 1):
         for variant, days in due.items():
-            failures += _process(root, pool, variant, days | {None: days.get(None, set()) | mended})
+            failures += _process(root, pool, variant, _with_failed(days, ProductStore(root, variant), mended))
         with writing(root, "verify --repair") as claim:
             before, mended = damage, set()
             products = {one: check_products(root, one, pool.map, was.groups) for one, was in before.products.items()}
@@ -238,6 +238,16 @@ def _repair_stores(claim: Claim, pool: Workers, damage: _Damage, *, sparing: boo
     }
     with suppress(LidarArrayError):  # its cause is among the findings too
         ArchiveContents(claim.root.url).write_catalog()
+    return due
+
+
+def _with_failed(due: DueDays, store: ProductStore, days: set[int]) -> DueDays:
+    """The due days, and those of `days` on which a group has failed. A finished day keeps its values."""
+    due = dict(due)
+    for day in days:
+        for name, record in store.ledger.days.get(day_name(day), {}).items():
+            if "fingerprint" not in record:
+                due[name] = {*due.get(name, ()), day}
     return due
 
 

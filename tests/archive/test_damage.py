@@ -175,6 +175,16 @@ def test_a_repair_makes_no_other_day_again_and_says_what_it_cannot_make(two_nigh
     assert (archive / KLETT / "extinction/c.0.0").read_bytes() == two_nights.files[f"{KLETT}/extinction/c.0.0"]
 
 
+def test_mended_raw_profiles_bring_back_the_days_that_failed_and_change_no_others(two_nights, archive):
+    for shard in archive.glob("raw.zarr/*/raw_signal/c.*"):
+        shard.unlink()
+    replace_text(archive / "station.toml", "lidar_ratio_sr = 50", "lidar_ratio_sr = 35")
+    with pytest.warns(UserWarning, match="failed"):
+        lidararray.process(archive, products="klett_355", start="2020-03-02", force=True)
+    assert not lidararray.verify(archive, two_nights.raw, repair=True).failures
+    assert archives.due(archive)["klett_355"] == ["2020-02-29"]
+
+
 def test_a_variant_is_checked_and_repaired_too(archive):
     archives.update(archive, variant="trial", products="clouds")
     chunk = archive / "products-trial.zarr/clouds/status/c.0"
