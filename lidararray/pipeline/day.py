@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from ..archive.folder import Folder, digest
 from ..archive.lock import Claim
 from ..archive.products import Layout, write_day
+from ..archive.raw import DAY_S
 from ..products import health
 from ..products.chain import INSTRUMENT_SECTIONS, ProcessingChain, ProcessingChains
 from ..products.observation import Observation, TimeSteps
@@ -89,6 +90,8 @@ class GroupDay:
         places, slots = observation.steps(fine=self.step.fine).numbers, observation.slots.numbers
         seconds = stretch.seconds[slots[observation.fine_slot] if self.step.fine else slots]
         rank = seconds * (result["status"].values != Status.NO_SIGNAL)
+        if (measured := self.step.from_other_setup) in result:
+            rank = rank + DAY_S * np.isfinite(result[measured].values)
         rows = np.flatnonzero(rank > self._rank[places])
         self._contested |= bool((self._rank[places] >= 0).any())
         self._forms.add(digest(sorted(map(str, result.data_vars)), [result.attrs.get(key) for key in KEPT_ATTRS]))

@@ -13,9 +13,15 @@ def instrument_id(stretch: StoredStretch, chain: ProcessingChain, name: str) -> 
     """A hash of all that must be equal for one calibration to serve, then the voltages, which need only agree."""
     raw, settings = stretch.profiles.headers, chain.settings
     channels = chain.channels(chain.signals(name, with_mask=False))
-    voltages = np.median(raw["voltage"].values[:, np.isin(raw["channel"].values, channels)], axis=0)
+    setup: object = stretch.setup
+    own = np.flatnonzero(np.isin(raw["channel"].values, channels))
+    if chain.steps[name].from_other_setup:
+        own = own[np.argsort(raw["channel"].values[own])]
+        # The ratio of two analog channels says nothing of two counting ones.
+        setup = raw["detection"].values[own].tolist()
+    voltages = np.median(raw["voltage"].values[:, own], axis=0)
     corrections = {channel: settings.channel(channel) for channel in channels}
-    exact = digest(stretch.setup, corrections, settings.station.instrument)[:8]
+    exact = digest(setup, corrections, settings.station.instrument)[:8]
     return " ".join([exact, *(f"{voltage:g}" for voltage in voltages)])
 
 

@@ -1,7 +1,7 @@
 """A day's profiles on UTC, cut into stretches within which everything may be averaged."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from ..archive.profiles import open_profiles
 from ..archive.raw import DAY_S
+from ..preprocess.positions import as_profiles, by_position
 from ..preprocess.stretches import Rows, at_one_angle, durations, instrument_states, pieces, suitable_darks
 from ..station.settings import Settings
 from ..variables.flags import Measurement, Status
@@ -94,7 +95,7 @@ class DayProfiles:
                 raw = at_one_angle(
                     self._recordings[key].raw.isel(time=rows[won][piece]), settings.station.zenith_angle_deg
                 )
-                yield Stretch(key, settings, raw, self.darks(key, raw), seconds, offered)
+                yield from _by_position(Stretch(key, settings, raw, self.darks(key, raw), seconds, offered))
 
     def _record(self, key: str, raw: xr.Dataset) -> _Recording:
         job = self._job
@@ -130,6 +131,20 @@ class DayProfiles:
     def darks(self, key: str, raw: xr.Dataset) -> xr.Dataset | None:
         recording = self._recordings[key]
         return suitable_darks(recording.raw.isel(time=recording.darks), raw) if len(recording.darks) else None
+
+
+def _by_position(stretch: Stretch) -> Iterator[Stretch]:
+    """A calibration file with channels of its own becomes profiles of the sky's channels. Others stay as they are."""
+    positions = stretch.settings.position_channels()
+    turning = (stretch.raw["measurement"].values == Measurement.TURNING).all()
+    if not (turning and (parts := by_position(stretch.raw, positions))):
+        yield stretch
+        return
+    darks = {} if stretch.darks is None else by_position(stretch.darks, positions)
+    for raw in as_profiles(parts):
+        own_darks = darks.get(Measurement(raw["measurement"].values[0]))
+        # Without seconds, it leaves a slot's products to any profiles of the sky.
+        yield replace(stretch, raw=raw, darks=own_darks, seconds=0 * stretch.seconds)
 
 
 def _is_dark(raw: xr.Dataset) -> NDArray[np.bool_]:

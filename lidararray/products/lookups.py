@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..archive.folder import digest
+from ..calibrate.clean_air_gain import clean_air_fit
 from ..calibrate.gain_ratio import POSITIONS, position_fit
 from ..calibrate.lidar_constant import constant_fit, own_estimates_fit
 from ..calibrate.lidar_ratio import night_fit
@@ -72,13 +73,20 @@ def position_group(signal: str, position: str) -> str:
     return f"gain_ratio_{signal}:{position}"
 
 
+def clean_air_group(signal: str) -> str:
+    return f"gain_ratio_{signal}:clean_air"
+
+
 def gain_lookups(settings: Settings, signal: str) -> tuple[Lookup, ...]:
-    """Of +45° and −45°. A stated gain ratio needs none."""
+    """Of +45° and −45°, and of clean air if the keys ask for it. A stated gain ratio needs none."""
     keys = settings.signals[signal]
     if not keys.cross or keys.gain_ratio:
         return ()
     fit, age = position_fit(keys), keys.gain_ratio_age_days
-    return tuple(Lookup(position_group(signal, position), fit, (), age, "_bracket") for position in POSITIONS)
+    lookups = [Lookup(position_group(signal, position), fit, (), age, "_bracket") for position in POSITIONS]
+    if keys.gain_ratio_from_clean_air:
+        lookups.append(Lookup(clean_air_group(signal), clean_air_fit(keys), (), age, "clean_air"))
+    return tuple(lookups)
 
 
 def signal_lookups(settings: Settings, signal: str) -> tuple[Lookup, ...]:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from ..calibrate.clean_air_gain import or_from_clean_air
 from ..calibrate.gain_ratio import gain_for, interpolated_gain, relative_error, stated_gain
 from ..calibrate.series import Fitted
 from ..detect.clouds import clouds_of_groups, combined
@@ -190,8 +191,9 @@ class Observation:
         keys = self.settings.signals[name]
         if keys.gain_ratio:
             return stated_gain(keys.gain_ratio, self.time, keys.gain_ratio_tolerance)
-        plus, minus = map(self.lookup, gain_lookups(self.settings, name))
-        return interpolated_gain(plus, minus, self.time, keys.gain_ratio_tolerance)
+        plus, minus, *clean_air = map(self.lookup, gain_lookups(self.settings, name))
+        gain = interpolated_gain(plus, minus, self.time, keys.gain_ratio_tolerance)
+        return or_from_clean_air(gain, clean_air[0], keys.gain_ratio_tolerance) if clean_air else gain
 
     def air(self, name: str, raman: str | None = None, *, fine: bool = False) -> xr.Dataset:
         """The molecules' scattering at the wavelength of a signal, and of a Raman signal."""

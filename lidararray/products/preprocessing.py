@@ -52,7 +52,8 @@ class Preprocessed:
 def preprocessing_inputs(settings: Settings) -> dict[str, Any]:
     """The settings on which `preprocessed` depends, besides the air."""
     signals, in_mask = settings.signals, mask_signals(settings)
-    return {
+    positions = {position.name: ids for position, ids in settings.position_channels().items()}
+    return ({"positions": positions} if positions else {}) | {
         "version": VERSION,
         "station": settings.station.model_dump(
             include={"latitude", "altitude_m", "zenith_angle_deg", "find_telecover"}

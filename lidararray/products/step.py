@@ -37,6 +37,8 @@ class Step:
     witness: bool = False
     # Whether it reads its signals before any fitted overlap: it serves that fit, or the overlap cancels in it.
     as_recorded: bool = False
+    # The variable that calibration files of another set-up measure. They serve all set-ups, and win their slots.
+    from_other_setup: str | None = None
     stored: bool = True
     # Whether it is made for its entry in the ledger alone, although no step looks that up.
     in_ledger: bool = False

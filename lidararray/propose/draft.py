@@ -14,7 +14,7 @@ from ..station.settings import Settings
 from . import signals
 from .channels import Findings
 from .overlap import light_table, propose_fit
-from .polarization import pair_table
+from .polarization import calibration_note, is_calibration, pair_table
 from .products import product_tables
 from .returns import sample_return
 from .sample import sky_profiles
@@ -85,6 +85,8 @@ def propose(raw: list[xr.Dataset], sky_lights: Iterable[SkyLight] = ()) -> str:
     if not setups:
         raise InputError("There is no profile to propose a station file from. Give raw files or their folder.")
     station = station_table(setups, sky_lights)
+    calibrations = calibration_note(setups)
+    setups = [each for each in setups if not is_calibration(each)] or setups
     skies = sorted(map(sky_profiles, setups), key=lambda each: -each.sizes["time"])
     if (angle := _zenith_angle(skies[0])) >= MAX_ZENITH:
         station.set(
@@ -132,6 +134,8 @@ def propose(raw: list[xr.Dataset], sky_lights: Iterable[SkyLight] = ()) -> str:
     grid = grid_table(setups, station.values["latitude"], reach, bin_height)
 
     blocks = [comment(HEADER), station, grid, atmosphere_table()]
+    if calibrations:
+        blocks.append(comment(calibrations))
     if channels:
         blocks.append("\n".join([comment(CHANNELS_NOTE), *map(str, channels.values())]))
     return "\n\n".join(map(str, [*blocks, comment(SIGNALS_NOTE), *signal_tables, *products])) + "\n"

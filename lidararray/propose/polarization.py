@@ -1,7 +1,10 @@
 """The table of a signal of two polarisations, and whether the files' calibration of it can be true."""
 
 import numpy as np
+import xarray as xr
 
+from ..preprocess.recorder import channel_ids
+from ..variables.flags import Measurement
 from .signals import Candidate
 from .text import TomlTable
 
@@ -41,6 +44,22 @@ def impossible_depolarization(parts: dict[str, str], named: dict[str, Candidate]
     return None if POSSIBLE_DEPOLARIZATION[0] <= found <= POSSIBLE_DEPOLARIZATION[1] else float(found)
 
 
+def calibration_note(setups: list[xr.Dataset]) -> str:
+    """Only the Single Calculus Chain's database knows which channel of its calibration files is which."""
+    ids = {channel: None for raw in setups if is_calibration(raw) for channel in channel_ids(raw)}
+    if not ids:
+        return ""
+    return (
+        f"CHECK: some files are ±45° calibrations, with the channels {', '.join(ids)}. To get the gain ratio, "
+        "give the cross signal and the parallel or total one their ids there, as plus45_channels and minus45_channels."
+    )
+
+
+def is_calibration(raw: xr.Dataset) -> bool:
+    """Whether a set-up holds nothing but both positions of a calibrator at once, and their dark profiles."""
+    return set(raw["measurement"].values.tolist()) - {Measurement.DARK} == {Measurement.TURNING}
+
+
 def pair_table(name: str, parts: dict[str, str], named: dict[str, Candidate]) -> TomlTable:
     table = TomlTable(
         ("signals", name), "A total signal from two polarisations; its products also give depolarisation."
@@ -63,6 +82,7 @@ def pair_table(name: str, parts: dict[str, str], named: dict[str, Candidate]) ->
         table.set("gain_ratio", gain, "the files hold calibrated signals")
     else:
         table.suggest("gain_ratio", 1.0, "cross over the other; without it, ±45° calibration measurements give it")
+        table.suggest("gain_ratio_from_clean_air", True, "a last resort; it needs molecular_depolarization")
     for key, part in parts.items():
         if pair := _cross_talk(named[part]):
             table.set(f"{key}_gh", pair, "from the files")

@@ -37,6 +37,12 @@ def inconsistencies(settings: Settings, *, signals_known: bool) -> Iterator[str]
         if signals_known:
             yield from _unknown(place, section.named_signals(), settings.signals, "signal")
         yield from _unknown(place, section.named_products(), settings.products, "product")
+    for name, signal in settings.signals.items():
+        parts = [settings.signals[part] for part in (signal.cross, signal.other_signal) if part in settings.signals]
+        for key in ("plus45_channels", "minus45_channels"):
+            ids = [getattr(part, key) for part in parts]
+            if signal.cross and len(ids) == 2 and any(ids) and (not all(ids) or set(ids[0]) & set(ids[1])):
+                yield f"signals.{name}: {signal.cross} and {signal.other_signal} each need {key} of their own."
     yield from _cycle("signals", {name: signal.parts() for name, signal in settings.signals.items()})
     yield from _cycle("products", {name: item.named_products().values() for name, item in settings.products.items()})
 

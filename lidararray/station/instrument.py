@@ -69,6 +69,10 @@ class SignalKeys(PolarizationKeys):
 
     channels: tuple[str, ...] = Field((), max_length=2)
     """One channel, or an analog and a counting one to glue."""
+    plus45_channels: tuple[str, ...] = Field((), max_length=2)
+    """The ids that `channels` have at +45°, in the Single Calculus Chain's calibration files."""
+    minus45_channels: tuple[str, ...] = Field((), max_length=2)
+    """The ids that they have there at −45°."""
     wavelength_nm: float | None = Field(None, ge=200, le=2500)
     """The true wavelength, if the files' is wrong. Rounded Nd:YAG and Raman lines are recognised without it."""
     full_overlap_m: float | None = Field(None, ge=0, le=30_000)
@@ -122,6 +126,11 @@ class SignalKeys(PolarizationKeys):
     def _one_origin(self) -> "SignalKeys":
         if len(set(self.channels)) < len(self.channels):
             raise ValueError("channels names one channel twice")
+        for key in ("plus45_channels", "minus45_channels"):
+            if len(getattr(self, key)) not in (0, len(self.channels)):
+                raise ValueError(f"{key} needs one id for each of this signal's own channels, in their order")
+        if set(self.plus45_channels) & set(self.minus45_channels):
+            raise ValueError("plus45_channels and minus45_channels name the same channel")
         if (self.near is None) != (self.far is None):
             raise ValueError("near and far are needed together")
         origins = bool(self.channels) + bool(self.near) + bool(super().named_signals())

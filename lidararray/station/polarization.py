@@ -39,6 +39,8 @@ class PolarizationKeys(Section):
     """Relative. By default 0.02 after a Δ90 calibration, 0.07 after +45° alone, and 0.05 for a stated ratio."""
     gain_ratio_age_days: float = Field(45, gt=0, le=730)
     """A calibration serves for this long before and after it."""
+    gain_ratio_from_clean_air: bool = False
+    """Where no ±45° calibration serves, take it from clean air, flagged. It needs `molecular_depolarization`."""
     calibration_m: Interval = (500, 3000)
     """The heights over which a calibration measurement is averaged."""
     calibration_k: float = Field(1, ge=0.2, le=5)
@@ -68,6 +70,11 @@ class PolarizationKeys(Section):
             )
         if len(set(parts.values())) < len(parts):
             raise ValueError(f"{' and '.join(parts)} name the same signal")
+        if self.gain_ratio_from_clean_air and not (self.cross and self.molecular_depolarization):
+            raise ValueError(
+                "gain_ratio_from_clean_air needs a cross signal, and molecular_depolarization: the result is "
+                "proportional to it, and the receiver's filter puts it anywhere from 0.004 to 0.015"
+            )
         (g_cross, h_cross), (g_other, h_other) = self.cross_gh, self.other_gh
         if h_other / g_other - h_cross / g_cross < 0.1:
             raise ValueError("cross_gh must have a clearly smaller H/G than the other signal; are the two swapped?")

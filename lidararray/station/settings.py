@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
+from ..variables.flags import Measurement
 from .calibration import CalibrationKeys, PhotometerKeys, TransmittanceKeys
 from .detection import AerosolLayerKeys, CloudKeys
 from .instrument import ChannelKeys, SignalKeys
@@ -46,6 +47,18 @@ class Settings(Section):
         """The signal with channels that gives a signal its unit: itself, or its parallel, total or far part."""
         keys = self.signals[name]
         return name if keys.channels else self.leading_signal(keys.other_signal or keys.far or keys.parts()[0])
+
+    def position_channels(self) -> dict[Measurement, dict[str, str]]:
+        """For each position of a calibrator, the ids that the sky's channels have in files of their own."""
+        positions: dict[Measurement, dict[str, str]] = {}
+        for keys in self.signals.values():
+            for position, ids in (
+                (Measurement.PLUS45, keys.plus45_channels),
+                (Measurement.MINUS45, keys.minus45_channels),
+            ):
+                if ids:
+                    positions.setdefault(position, {}).update(zip(keys.channels, ids, strict=True))
+        return positions
 
     def product_signals(self, name: str) -> tuple[str, ...]:
         """The signals that a product names, or else those of the products that it is made from."""

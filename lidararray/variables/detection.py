@@ -14,6 +14,7 @@ class GainSource(IntEnum):
     DELTA90 = 2
     SINGLE_45 = 3
     INSTRUMENT = 4
+    CLEAN_AIR = 5
 
 
 TABLE = {
@@ -42,6 +43,7 @@ TABLE = {
     **with_uncertainties("gain_ratio", Variable("gain ratio of the cross and the parallel or total signal", "1")),
     **with_uncertainties("gain_ratio_plus45", Variable("gain ratio measured at +45 degrees", "1")),
     **with_uncertainties("gain_ratio_minus45", Variable("gain ratio measured at -45 degrees", "1")),
+    **with_uncertainties("gain_ratio_clean_air", Variable("gain ratio that the slot's clean air gives", "1")),
     "gain_ratio_source": Variable("origin of the gain ratio", dtype="int8", flags=GainSource),
     "molecular_depolarization": Variable("linear depolarization ratio assumed for clean air", "1"),
 }

@@ -92,6 +92,26 @@ def write_las(folder, channel="532Hitan", signal=None, error=None):
     return write_netcdf(folder / f"rome_010min_{channel}_20190927084900.nc", variables, attrs, "NETCDF3_CLASSIC")
 
 
+def write_scc_counts(path, channels, **others):
+    """`channels` maps an id to one counting channel of simulated profiles at 532 nm. All have the first one's times."""
+    first, count = next(iter(channels.values())), len(channels)
+    day = first.time.values[0].astype("M8[D]")
+    bounds = (first.time_bounds.values - day) // np.timedelta64(1, "s")
+    variables = {
+        "Raw_Lidar_Data": ("time channels points", np.stack([one.raw_signal for one in channels.values()], 1) * 1.0),
+        "channel_ID": ("channels", list(channels)),
+        "Laser_Shots": ("time channels", np.stack([one.shots for one in channels.values()], 1).astype(int)),
+        "Raw_Data_Start_Time": ("time nb_of_time_scales", bounds[:, :1]),
+        "Raw_Data_Stop_Time": ("time nb_of_time_scales", bounds[:, 1:]),
+        "Detected_Wavelength": ("channels", [532.0] * count),
+        "Raw_Data_Range_Resolution": ("channels", [first.bin_width.item()] * count),
+    }
+    variables |= {name: ("channels", [value] * count) for name, value in others.items()}
+    return write_netcdf(
+        path, variables, {"RawData_Start_Date": str(day).replace("-", ""), "RawData_Start_Time_UT": "000000"}
+    )
+
+
 def write_scc(path):
     """An analog channel every 30 s; two counting channels every 60 s, one shorter; dark profiles of 60 and 120 s."""
     rng = np.random.default_rng(0)

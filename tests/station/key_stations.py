@@ -8,6 +8,7 @@ import xarray as xr
 import lidararray
 from lidararray.simulate import Drift, Lidar, Session, Simulation, boundary_layer, cirrus, dust, smoke, water_cloud
 from lidararray.station.site import Grid
+from tests.readers.made_files import write_scc_counts
 
 DAY = "2024-06-05"
 AEROSOL = [boundary_layer(1500, 1e-4), dust(2500, 3500, 6e-5)]
@@ -136,6 +137,30 @@ def covered(folder):
     sectors = [Session(at(f"00:{30 + 5 * i}"), 5, name, declared=False) for i, name in enumerate(names)]
     lidar = Lidar.of("355", bins=1200, profile_seconds=300)
     write(folder, simulated(lidar, AEROSOL, [Session(at("00:00")), *sectors, Session(at("00:50"), 10)]), {})
+
+
+def single_calculus(folder):
+    """The chain's files: an hour of sky in the channels 1 and 2, and a calibration within it in 11 to 14."""
+    lidar = Lidar.of("532p", "532s", bins=1200, profile_seconds=300, rotation=3.0, detection="counting")
+    lidar = lidar.changed("532p", rate_mhz=10.0).changed("532s", rate_mhz=10.0, gain=0.6)
+    turns = [Session(at("00:20"), 5, "plus45", declared=False), Session(at("00:25"), 5, "minus45", declared=False)]
+    simulation = simulated(lidar, AEROSOL, [Session(at("00:00"), 20), *turns, Session(at("00:30"))])
+    raw = simulation.raw().load()
+    sky, plus, minus = (
+        [raw.isel(time=rows, channel=i) for i in (0, 1)] for rows in ([0, 1, 2, 3, *range(6, 12)], [4], [5])
+    )
+    (folder / "raw").mkdir()
+    write_scc_counts(folder / "raw/sky.nc", {1: sky[0], 2: sky[1]}, Dead_Time=4.0)
+    # In the order of PollyXT-SCC-Pipelines.
+    calibration = {11: plus[0], 12: minus[0], 13: plus[1], 14: minus[1]}
+    write_scc_counts(folder / "raw/calibration.nc", calibration, Dead_Time=4.0, Pol_Calib_Range_Max=2500.0)
+    signals = {
+        "532p": {"channels": ["1"], "plus45_channels": ["11"], "minus45_channels": ["12"]},
+        "532s": {"channels": ["2"], "plus45_channels": ["13"], "minus45_channels": ["14"]},
+    }
+    simulation.write_station(folder, channels=None, signals=signals, photometer=None)
+    assert not lidararray.ingest(folder, folder / "raw", workers=0).failures
+    return simulation
 
 
 def mixed_layers(folder):
