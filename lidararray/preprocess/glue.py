@@ -55,6 +55,8 @@ class Closure(NamedTuple):
 
     difference: SignalRatio
     joint: Booleans
+    # Scaled counting, in mV.
+    level: Floats
 
 
 def in_both(analog: BinnedChannel, counting: BinnedChannel, groups: Groups) -> Groups:
@@ -151,7 +153,7 @@ class Glue:
             difference = (a.net - joint * offset) / scaled - 1
             variance = (a.variance + factor**2 * c.variance) / scaled**2
             common = np.hypot(a.background_error, factor[:, 0] * c.background_error)[:, None] / scaled
-        return Closure(SignalRatio(difference, variance, common), joint)
+        return Closure(SignalRatio(difference, variance, common), joint, scaled)
 
     def _serving(self, groups: Groups) -> tuple[Booleans, Booleans]:
         """The profiles that analog, and that counting, gives to the means.

@@ -15,7 +15,7 @@ from ..station.products.layered import LayeredKeys
 from ..station.products.shared import ProductKeys
 from ..station.settings import Settings
 from ..station.site import LABELS
-from . import clouds, gain_ratio, health, layered, layers, lidar_constant, overlap, screening, signal_groups
+from . import analog, clouds, gain_ratio, health, layered, layers, lidar_constant, overlap, screening, signal_groups
 from .cloud_signals import cloud_signals, mask_signals
 from .keys import Key, each_key, resolved
 from .lookups import Lookup, signal_lookups
@@ -32,7 +32,7 @@ def method_module(keys: type[ProductKeys]) -> ModuleType:
 
 
 def all_steps(settings: Settings) -> Steps:
-    steps = clouds.steps(settings) | screening.steps(settings) | health.steps(settings)
+    steps = clouds.steps(settings) | screening.steps(settings) | health.steps(settings) | analog.steps(settings)
     for signal in settings.signals:
         steps |= gain_ratio.steps(settings, signal)
     for name, keys in settings.products.items():

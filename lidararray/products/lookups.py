@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..archive.folder import digest
+from ..calibrate.analog import offset_fit
 from ..calibrate.clean_air_gain import clean_air_fit
 from ..calibrate.gain_ratio import POSITIONS, position_fit
 from ..calibrate.lidar_constant import constant_fit, own_estimates_fit
@@ -67,6 +68,19 @@ def night_group(raman: str) -> str:
 
 def night_lookup(keys: KlettKeys, raman: str) -> Lookup:
     return Lookup(night_group(raman), night_fit(keys), (), keys.lidar_ratio_max_age_h, "_fit_night")
+
+
+def analog_group(signal: str) -> str:
+    return f"analog offset of {signal}"
+
+
+def analog_lookups(settings: Settings, signal: str) -> tuple[Lookup, ...]:
+    """Only a glued signal has one. A signal of two polarisations takes that of its leading part."""
+    name = settings.leading_signal(signal) if settings.signals[signal].other_signal else signal
+    days = settings.signals[name].analog_days
+    if not days or len(settings.signals[name].channels) < 2:
+        return ()
+    return (Lookup(analog_group(name), offset_fit(days), Key("signals", name, "analog_days"), days, "_median"),)
 
 
 def position_group(signal: str, position: str) -> str:

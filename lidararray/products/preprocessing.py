@@ -29,6 +29,8 @@ from .signals import BinnedSignals, air_on_grid, bin_profiles, true_wavelength
 VERSION = 3
 # A signal that shows nothing in a profile leaves it to the next one.
 BLIND = (Status.NO_SIGNAL, Status.SATURATED)
+# The keys of a signal that act only on its means.
+LATER_KEYS = {*OVERLAP_KEYS, "analog_days"}
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,7 @@ def preprocessing_inputs(settings: Settings) -> dict[str, Any]:
         "air": settings.atmosphere.model_dump(include={"spectrum", "molecular_lidar_ratio_sr"}),
         "channels": {channel: settings.channel(channel) for keys in signals.values() for channel in keys.channels},
         "lights": {name: (keys.channels, keys.wavelength_nm) for name, keys in signals.items() if keys.channels},
-        "mask": [(name, signals[name].model_dump(exclude=OVERLAP_KEYS, exclude_defaults=True)) for name in in_mask],
+        "mask": [(name, signals[name].model_dump(exclude=LATER_KEYS, exclude_defaults=True)) for name in in_mask],
         "inelastic": [
             (name, line)
             for name in in_mask

@@ -12,8 +12,10 @@ from ..quality.faults import first_faults, of_joined_slots, shared_faults
 from ..quality.rule import judged
 from ..station.products.raman import RamanKeys
 from ..station.settings import Settings
+from .analog import learned_offset
 from .arguments import with_cloud_flag
 from .depolarization import with_depolarization
+from .lookups import analog_lookups
 from .observation import Observation
 from .step import Step, Steps
 
@@ -47,25 +49,29 @@ def steps(settings: Settings) -> Steps:
     step = partial(Step, version=VERSION, stored=False, witness=True)
     made = {}
     for name in settings.signals:
-        made[own_group(name)] = step(partial(own_faults, name=name), signals=(name,))
+        made[own_group(name)] = step(
+            partial(own_faults, name=name), signals=(name,), lookups=analog_lookups(settings, name)
+        )
         for near in _nearer(settings, name):
             made[near_group(name, near)] = step(partial(near_faults, name=name, near=near), signals=(name, near))
     for elastic, raman in _pairs(settings):
         faults = partial(pair_faults, elastic=elastic, raman=raman)
-        made[pair_group(elastic, raman)] = step(faults, signals=(elastic, raman), groups=(own_group(elastic),))
+        made[pair_group(elastic, raman)] = step(
+            faults, signals=(elastic, raman), groups=(own_group(elastic),), lookups=analog_lookups(settings, raman)
+        )
     return made
 
 
 def own_faults(observation: Observation, name: str) -> xr.Dataset:
     signal, air = with_cloud_flag(observation, name), observation.air(name)
-    return _with_channels(observation, name, signals.elastic_faults(signal, air), signal, air)
+    faults = signals.elastic_faults(signal, air, learned_offset(observation, name, signal))
+    return _with_channels(observation, name, faults, signal, air)
 
 
 def pair_faults(observation: Observation, elastic: str, raman: str) -> xr.Dataset:
     signal, air = with_cloud_flag(observation, raman), observation.air(elastic, raman)
-    faults = signals.raman_faults(
-        with_cloud_flag(observation, elastic), signal, air, observation.group(own_group(elastic))
-    )
+    own, offset = observation.group(own_group(elastic)), learned_offset(observation, raman, signal)
+    faults = signals.raman_faults(with_cloud_flag(observation, elastic), signal, air, own, offset)
     return _with_channels(observation, raman, faults, signal, air).assign_attrs(other=elastic)
 
 
@@ -84,7 +90,7 @@ def _with_channels(
     # A signal of two polarisations is judged by the channels of its leading part.
     leading = observation.settings.leading_signal(name) if observation.settings.signals[name].other_signal else name
     if (closure := observation.profiles.channel_closure(leading, groups, len(observation.time))) is not None:
-        faults = first_faults(faults, signals.channel_faults(signal, air, *closure))
+        faults = first_faults(faults, signals.channel_faults(signal, air, closure.difference, closure.joint))
     return faults.assign(signal_source=signal.variables["signal_source"]).assign_attrs(signal=name)
 
 

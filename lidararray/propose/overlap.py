@@ -5,6 +5,8 @@ from .signals import NEARER, Candidate
 from .text import TomlTable
 
 PARTS = ("parallel", "total", "cross")
+# Tuned: by judgement, to reach a clear night in most weathers.
+ANALOG_DAYS = 7
 
 
 def _full_overlap(table: TomlTable, one: Candidate, others: list[Candidate]) -> None:
@@ -36,6 +38,8 @@ def _full_overlap(table: TomlTable, one: Candidate, others: list[Candidate]) -> 
 def light_table(name: str, one: Candidate, others: list[Candidate]) -> TomlTable:
     table = TomlTable(("signals", name))
     table.set("channels", one.light.channels, "analog and counting, glued" if len(one.light.channels) == 2 else "")
+    if len(one.light.channels) == 2:
+        table.set("analog_days", ANALOG_DAYS, "by day, analog is trusted as far as these days' nights show")
     _full_overlap(table, one, others)
     return table
 

@@ -9,7 +9,7 @@ import xarray as xr
 
 from ..atmosphere.standard import PROFILE_TOLERANCES
 from ..kernels.calibration.reference_window import SignalRatio
-from ..kernels.compiled import Booleans
+from ..kernels.compiled import Booleans, Floats
 from ..kernels.quality import signal_shape as shape
 from ..kernels.quality.means import (
     and_above,
@@ -32,13 +32,17 @@ NEAR_REACH = 3.0
 CHANNEL_SHARE = 0.03
 
 
-def elastic_faults(signal: xr.Dataset, air: xr.Dataset) -> xr.Dataset:
-    """By an elastic signal's own shape. The result has its window of clean air too, which the other tests use."""
+def elastic_faults(signal: xr.Dataset, air: xr.Dataset, known_offset: Floats | float = 0.0) -> xr.Dataset:
+    """By an elastic signal's own shape. The result has its window of clean air too, which the other tests use.
+
+    `known_offset` is how far other evidence shows each slot's baseline to be off, before range correction.
+    """
     reference = find_reference(signal, air)
     with np.errstate(all="ignore"):
         elastic = MeanSignal(signal, air)
         window = elastic.window(reference)
-        baseline = elastic.baseline_error(pooled(elastic.sunken, elastic.seen(), elastic.channels), window)
+        offset = pooled(elastic.sunken, elastic.seen(), elastic.channels)
+        baseline = elastic.baseline_error(np.maximum(offset, known_offset), window)
         endless = shape.endless_rise(elastic.under_clouds, elastic.path) & ~any_of(window)
         baseline = np.maximum(baseline, endless * BASELINE_SHARE)
         # A window in which the signal is distorted is no measure of the air below.
@@ -49,7 +53,9 @@ def elastic_faults(signal: xr.Dataset, air: xr.Dataset) -> xr.Dataset:
     return faults.assign({name: reference.variables[name] for name in ("reference_bottom", "reference_top")})
 
 
-def raman_faults(elastic_signal: xr.Dataset, signal: xr.Dataset, air: xr.Dataset, own: xr.Dataset) -> xr.Dataset:
+def raman_faults(
+    elastic_signal: xr.Dataset, signal: xr.Dataset, air: xr.Dataset, own: xr.Dataset, known_offset: Floats | float = 0.0
+) -> xr.Dataset:
     """By a Raman signal's own shape, and against an elastic one whose `elastic_faults` are `own`.
 
     The result has the pair's `backscatter_ratio` too, where neither shows a fault, and `aerosol_seen` outside the
@@ -67,7 +73,8 @@ def raman_faults(elastic_signal: xr.Dataset, signal: xr.Dataset, air: xr.Dataset
         pair = elastic.under_clouds, raman.under_clouds, clean, raman.per_level
         offset = np.maximum(shape.raman_ripple(*pair, path), raman.sunken)
         offset = np.maximum(offset, significant(*shape.raman_offset(*pair, path), shape.SIGMAS, raman.channels))
-        baseline = raman.baseline_error(pooled(offset, raman.seen(), raman.channels), window)
+        offset = pooled(offset, raman.seen(), raman.channels)
+        baseline = raman.baseline_error(np.maximum(offset, known_offset), window)
         witness = raman.doubted._replace(value=np.where(baseline > 0, np.nan, raman.doubted.value))
 
         window &= ~any_of(window & (baseline > 0))

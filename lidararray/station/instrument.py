@@ -103,6 +103,9 @@ class SignalKeys(PolarizationKeys):
     """Analog over counting. By default fitted in each slot."""
     glue_tolerance: float = Field(0.005, ge=0, le=1)
     """The share by which the glue factor may be off, beyond the error of its fit."""
+    analog_days: float = Field(0, ge=0, le=90)
+    """Where analog serves alone, it is trusted only as far as it agrees with counting in the nights within this many
+    days. 0 uses no other days."""
     near: str | None = None
     """In place of channels: the signal that serves below `merge_height_m`, scaled to the far one."""
     far: str | None = None

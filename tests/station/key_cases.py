@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from tests.station.key_stations import (
     LAYERED,
     at,
+    bowed,
     calibrated,
     clear,
     cloudy,
@@ -350,6 +351,7 @@ CALIBRATION = [
         ("overlap_lidar_ratio_tolerance_sr", 2, "overlap_uncertainty"),
         given={"/signals.355.overlap": "fitted"},
     ),
+    *cases("signals.355", bowed, Stored("klett"), ("analog_days", 2, "backscatter_verdict")),
     *cases("photometer", clear, "klett",
         ("files", ["photometer/*"], "photometer_optical_depth", {"files": []}),
         ("max_gap_minutes", 720, "photometer_optical_depth"),

@@ -86,6 +86,13 @@ def soundings(simulation):
     }
 
 
+def bowed(folder):
+    """A night that shows a lifted analog baseline, and a noon of the next day in which analog serves alone."""
+    lidar = Lidar.of("355", bins=4096, profile_seconds=900, sky_mhz=60.0, distortion=-1e-3)
+    sessions = [Session("2024-06-04T22:00", 30), Session(at("10:00"), 30)]
+    write(folder, simulated(lidar, AEROSOL, sessions), {"klett": KLETT | {"reference_m": [4000, 5000]}})
+
+
 def cloudy(folder):
     """A slot each of cirrus, of dense smoke under a faint cirrus, and of clear sky that turns overcast."""
     clouds = [

@@ -141,6 +141,7 @@ def _distortion(faults: list[Summary], settings: Settings) -> Diagnosis:
         return Diagnosis("afterpulses", evidence, afterpulse_cure(signal, settings))
     other = 'glue it to a counting channel, or set daylight = "night" in its products'
     if len(_channels_of(signal, settings)) == 2:
+        shown = f"It leaves the shape of clean air, or that of counting at night, {_how_often(faults)}."
         other = 'set daylight = "night" in its products, since counting serves then'
     return Diagnosis(
         "analog_baseline",
