@@ -78,7 +78,9 @@ def entries(settings: Settings, name: str, result: xr.Dataset) -> list[Entry]:
         signal, values = name.removeprefix("gain_ratio_"), {"gain_ratio": np.sqrt(plus * minus)}
     elif "overlap_realigned" in found:
         signal, realigned = name.removeprefix("overlap_"), (found["overlap_realigned"].values == 1).any()
-        values = {"fitted_overlap_range": _median(found["lowest_usable_range"].values), "realigned": float(realigned)}
+        stated = signal in settings.signals and settings.signals[signal].full_overlap_m
+        trusted = np.maximum(found["lowest_usable_range"].values, stated or 0)
+        values = {"fitted_overlap_range": _median(trusted), "realigned": float(realigned)}
     else:
         return list(result.attrs.get(ENTRIES, ()))
     rounded = _rounded(values)

@@ -15,6 +15,7 @@ from lidararray.cli import app
 from lidararray.pipeline.contents import ArchiveContents
 from lidararray.pipeline.health import health_rows, health_table
 from lidararray.pipeline.plan import Plan
+from lidararray.products.health import entries
 from lidararray.simulate import Lidar
 from lidararray.view.report.health import health_figure
 from lidararray.view.report.pages import png
@@ -122,3 +123,11 @@ def test_a_name_stays_text_in_the_table_and_the_figure():
     rows = [row | {"channel": "=$\\x$"} for row in made_up(1, dead_time=[4.0])]
     assert ",'=$\\x$," in health_table(rows)
     assert png(health_figure(rows))
+
+
+def test_a_fitted_overlap_and_a_gain_ratio_enter_the_record():
+    settings = simulation(lidar=SOUND).settings()
+    fit = xr.Dataset({"overlap_realigned": ("time", [0, 1]), "lowest_usable_range": ("time", [900.0, 1000.0])})
+    assert entries(settings, "overlap_355", fit) == [{"signal": "355", "fitted_overlap_range": 950, "realigned": 1}]
+    turns = xr.Dataset({"gain_ratio_plus45": ("time", [2, np.nan]), "gain_ratio_minus45": ("time", [np.nan, 8])})
+    assert entries(settings, "gain_ratio_355", turns) == [{"signal": "355", "gain_ratio": 4}]

@@ -82,13 +82,16 @@ def health_findings(plan: Plan) -> Iterator[Finding]:
     """The usable range is not judged: it follows the aerosol, and each of its causes has a finding of its own."""
     record = health_rows(plan)
     hazy = {row["day"] for row in record if row.get("low_layer")}
+    realigned: dict[tuple[int, ...], list[str]] = {}
     for (signal, *_), rows in health_series(record).items():
         for quantity in WATCHES:
             judged = [row for row in rows if row["day"] not in hazy] if quantity in DIMMED_BY_LOW_LAYERS else rows
             if (watch := _watch(plan, quantity, rows[-1])) and (finding := _changed(plan, judged, quantity, watch)):
                 yield finding
-        if realigned := [row["day"] for row in rows if row.get("realigned")]:
-            yield _realigned(plan, signal, realigned)
+        if days := tuple(row["day"] for row in rows if row.get("realigned")):
+            realigned.setdefault(days, []).append(signal)
+    # The signals of one telescope share their fit.
+    yield from (_realigned(plan, signals, days) for days, signals in realigned.items())
 
 
 def _watch(plan: Plan, quantity: str, row: HealthRow) -> Watch | None:
@@ -128,7 +131,7 @@ def _changed(plan: Plan, rows: Sequence[HealthRow], quantity: str, watch: Watch)
     return Finding(
         f"{quantity}_{'jump' if latest.sudden else 'drift'}",
         f"Channel {channel}" if QUANTITIES[quantity].of_channel else f"Signal {signal}",
-        **_facts(plan, signal, days[changes[0].first], days[latest.last]),
+        **_facts(plan, [signal], days[changes[0].first], days[latest.last]),
         evidence=evidence,
         cure=f"{watch.cure} To declare a change that you know of, {declare}.",
     )
@@ -143,27 +146,27 @@ def _told(change: LevelChange, days: Sequence[str], quantity: str, watch: Watch)
     return f"{verb} {levels}{size} between {days[change.first]} and {days[change.last]}"
 
 
-def _realigned(plan: Plan, signal: str, days: list[int]) -> Finding:
+def _realigned(plan: Plan, signals: Sequence[str], days: Sequence[int]) -> Finding:
     """Each day between the two nights has the mark, so a run of days is one realignment."""
     firsts = [day_name(day) for day in days if day - 1 not in days]
     earlier = f", and {len(firsts) - LISTED} times before" if len(firsts) > LISTED else ""
     return Finding(
         "realignment",
-        f"Signal {signal}",
-        **_facts(plan, signal, firsts[0], day_name(days[-1])),
+        f"Signal {' and '.join(signals)}",
+        **_facts(plan, signals, firsts[0], day_name(days[-1])),
         evidence=f"Its fitted overlap changes abruptly about {', '.join(firsts[-LISTED:])}{earlier}.",
         cure="The fit follows that, but does not know the hour. If nobody aligned the lidar, look for a loose mirror. "
         f"Else {DECLARE.format(day=firsts[-1])}, and correct its time.",
     )
 
 
-def _facts(plan: Plan, signal: str, first: str, last: str) -> dict[str, Any]:
+def _facts(plan: Plan, signals: Sequence[str], first: str, last: str) -> dict[str, Any]:
     """A change costs nothing by itself: the verdicts refuse what it spoils."""
     products = (
         name
         for chain in plan.used_chains
         for name in chain.settings.products
-        if signal in chain.signals(name, with_mask=False)
+        if set(signals) & set(chain.signals(name, with_mask=False))
     )
     span = {"start": f"{first}T00:00:00", "end": f"{last}T23:59:59", "bottom_m": None, "top_m": None}
     return {"products": tuple(dict.fromkeys(products)), "harm": 0.0} | span
