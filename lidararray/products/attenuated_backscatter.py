@@ -27,7 +27,8 @@ def attenuated_backscatter(observation: Observation, keys: AttenuatedBackscatter
 
     faults, inputs = signal_faults(observation, keys.elastic), {}
     if faults is not None:
-        faults = faults[["signal_verdict"]].isel(time=observation.fine_slot).assign_coords(time=product["time"])
+        faults = faults[[name for name in ("signal_verdict", "polarization_error") if name in faults]]
+        faults = faults.isel(time=observation.fine_slot).assign_coords(time=product["time"])
     if constant_lookups(observation.settings, keys.elastic) and not signal.attrs.get("calibrated"):
         own = observation.lookup(own_estimates_lookup(observation.settings, keys.elastic))[ESTIMATE]
         inputs["attenuated_backscatter"] = against_estimate(product, own[observation.fine_slot])

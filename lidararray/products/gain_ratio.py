@@ -1,17 +1,20 @@
 """The group `gain_ratio_SIGNAL`, and the calibrations at ±45° and on clean air that each day publishes for it."""
 
+from dataclasses import replace
 from functools import partial
 
+import numpy as np
 import xarray as xr
 
 from .. import retrieve
 from ..calibrate import clean_air_gain
 from ..calibrate.gain_ratio import POSITIONS, as_pair, gain_status, measure_position
 from ..calibrate.series import on_time
+from ..quality.polarization import calibration_tilt
 from ..station.settings import Settings
 from .arguments import with_cloud_flag
 from .keys import Key
-from .lookups import clean_air_group, gain_lookups, position_group
+from .lookups import clean_air_group, gain_lookups, position_group, tilt_group
 from .observation import Observation
 from .step import Step, Steps
 
@@ -36,6 +39,19 @@ def clean_air(observation: Observation, signal: str) -> xr.Dataset:
     window = retrieve.find_reference(other, air)
     found = clean_air_gain.slot_estimates(observation.signal(keys.cross or ""), other, air, window, keys)
     return on_time(found | {"status": gain_status(found[clean_air_gain.ESTIMATE])}, observation.time)
+
+
+def tilt(observation: Observation, signal: str, position: str) -> xr.Dataset:
+    """By what factor that ratio is higher near the lidar than far away."""
+    keys, used = observation.settings.signals[signal], observation.profiles.measurement == POSITIONS[position]
+    value = error = np.full(len(observation.time), np.nan)
+    if used.any():
+        groups = np.where(used, observation.slots.of_profile, -1)
+        cross, other = (
+            observation.average(name, groups, observation.time) for name in (keys.cross or "", keys.other_signal)
+        )
+        value, error = calibration_tilt(cross, other, keys.calibration_m)
+    return on_time({"tilt": value, "tilt_uncertainty": error, "status": gain_status(value)}, observation.time)
 
 
 def gain_ratio(observation: Observation, signal: str) -> xr.Dataset:
@@ -76,6 +92,15 @@ def steps(settings: Settings, signal: str) -> Steps:
             as_recorded=True,
             stored=False,
         )
+    tilts = {
+        tilt_group(signal, position): replace(
+            made[position_group(signal, position)],
+            make=partial(tilt, signal=signal, position=position),
+            publishes="tilt",
+            from_other_setup="tilt" if in_own_files else None,
+        )
+        for position in POSITIONS
+    }
     series = Step(
         partial(gain_ratio, signal=signal),
         VERSION,
@@ -86,4 +111,4 @@ def steps(settings: Settings, signal: str) -> Steps:
         as_recorded=True,
         from_other_setup="gain_ratio_plus45" if in_own_files else None,
     )
-    return made | {f"gain_ratio_{signal}": series}
+    return made | tilts | {f"gain_ratio_{signal}": series}

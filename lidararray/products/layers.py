@@ -7,7 +7,7 @@ import xarray as xr
 
 from .. import detect
 from ..detect.best_product import best_backscatter, best_product
-from ..quality.layers import cut_off
+from ..quality.layers import cut_off, with_unsearched_ground, without_layers_of_air
 from ..quality.rule import judged
 from ..station.products.merge import MergeKeys
 from ..station.settings import Settings
@@ -19,7 +19,7 @@ from .observation import Observation
 from .step import Step, Steps
 from .time_averaging import with_slots_of
 
-VERSION = 2
+VERSION = 3
 # In the order in which they are chosen. A layered product serves only at a wavelength that has no other.
 METHODS = ("raman", "klett", "iterative", "layered")
 
@@ -33,16 +33,19 @@ def layers(observation: Observation, candidates: list[list[str]]) -> xr.Dataset:
         return xr.Dataset({"status": status}, {"time": observation.time})
     at_other_wavelengths = (_with_results(observation, names) for names in candidates[1:])
     others = [best_backscatter(list(found.values()), parts) for found, parts in at_other_wavelengths if found]
-    best, result = best_product(products, stand_ins), xr.Dataset()
+    best, result, settings = best_product(products, stand_ins), xr.Dataset(), observation.settings
     for index in np.unique(best):
         product = products[index]
         found = detect.aerosol_layers(
-            product,
+            without_layers_of_air(product),
             others=[other for other in others if other.attrs["wavelength"] != product.attrs["wavelength"]],
-            station_altitude=observation.settings.station.altitude_m,
-            **observation.settings.layers.model_dump(exclude={"product"}),
+            station_altitude=settings.station.altitude_m,
+            **settings.layers.model_dump(exclude={"product"}),
         )
         found = judged(found, inputs={"optical_depth": cut_off(found, product)})
+        found = with_unsearched_ground(
+            found, product, settings.station.altitude_m + settings.layers.boundary_layer_max_m
+        )
         result = with_slots_of(result, found, best == index) if result else found
     numbers = np.array([list(observation.settings.products).index(name) for name in names])
     return result.assign(product_index=("time", np.where(result["status"].values == Status.GOOD, numbers[best], -1)))

@@ -1,5 +1,6 @@
 """What a product needs of other days: a series of estimates that they publish, fitted to its own slots."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -87,8 +88,19 @@ def position_group(signal: str, position: str) -> str:
     return f"gain_ratio_{signal}:{position}"
 
 
+def tilt_group(signal: str, position: str) -> str:
+    return f"gain_ratio_{signal}:{position}_tilt"
+
+
 def clean_air_group(signal: str) -> str:
     return f"gain_ratio_{signal}:clean_air"
+
+
+def calibration_lookups(settings: Settings, signal: str, group: Callable[[str, str], str]) -> tuple[Lookup, ...]:
+    """What this `group` publishes at +45° and at −45°."""
+    keys = settings.signals[signal]
+    fit, age = position_fit(keys), keys.gain_ratio_age_days
+    return tuple(Lookup(group(signal, position), fit, (), age, "_bracket") for position in POSITIONS)
 
 
 def gain_lookups(settings: Settings, signal: str) -> tuple[Lookup, ...]:
@@ -96,10 +108,9 @@ def gain_lookups(settings: Settings, signal: str) -> tuple[Lookup, ...]:
     keys = settings.signals[signal]
     if not keys.cross or keys.gain_ratio:
         return ()
-    fit, age = position_fit(keys), keys.gain_ratio_age_days
-    lookups = [Lookup(position_group(signal, position), fit, (), age, "_bracket") for position in POSITIONS]
+    lookups = list(calibration_lookups(settings, signal, position_group))
     if keys.gain_ratio_from_clean_air:
-        lookups.append(Lookup(clean_air_group(signal), clean_air_fit(keys), (), age, "clean_air"))
+        lookups.append(Lookup(clean_air_group(signal), clean_air_fit(keys), (), keys.gain_ratio_age_days, "clean_air"))
     return tuple(lookups)
 
 

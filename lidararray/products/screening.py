@@ -1,13 +1,17 @@
 """The faults that a product's signals show, and the product with its verdicts."""
 
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 
 import numpy as np
 import xarray as xr
 
+from ..calibrate.gain_ratio import interpolated_gain
+from ..calibrate.series import Fitted, seconds
 from ..errors import LidarArrayError
-from ..quality import layers, signals
+from ..kernels.calibration.gain_ratio import interpolate
+from ..quality import layers, polarization, signals
 from ..quality.faults import first_faults, of_joined_slots, shared_faults
 from ..quality.rule import judged
 from ..station.products.raman import RamanKeys
@@ -15,11 +19,11 @@ from ..station.settings import Settings
 from .analog import learned_offset
 from .arguments import with_cloud_flag
 from .depolarization import with_depolarization
-from .lookups import analog_lookups
+from .lookups import analog_lookups, calibration_lookups, position_group, tilt_group
 from .observation import Observation
 from .step import Step, Steps
 
-VERSION = 2
+VERSION = 3
 # A telescope is the nearer one if its overlap is complete within this share of the other's. Tuned: by judgement.
 NEARER = 0.6
 # Derived: half of the distance between a laser's line and its rotational Raman band.
@@ -38,11 +42,16 @@ def near_group(signal: str, near: str) -> str:
     return f"{signal}:{near}:near_faults"
 
 
+def polarization_group(signal: str) -> str:
+    return f"{signal}:polarization_faults"
+
+
 def fault_groups(settings: Settings, elastic: str, raman: str | None = None) -> tuple[str, ...]:
     """All that can speak against a product of these signals. Without `raman`, any Raman product's signal is heard."""
     pairs = [raman] if raman else [other for own, other in _pairs(settings) if own == elastic]
     near = [near_group(name, other) for name in filter(None, (elastic, raman)) for other in _nearer(settings, name)]
-    return (*(pair_group(elastic, other) for other in pairs), own_group(elastic), *near)
+    calibrated = [polarization_group(elastic)] if settings.signals[elastic].cross else []
+    return (*(pair_group(elastic, other) for other in pairs), own_group(elastic), *near, *calibrated)
 
 
 def steps(settings: Settings) -> Steps:
@@ -54,6 +63,15 @@ def steps(settings: Settings) -> Steps:
         )
         for near in _nearer(settings, name):
             made[near_group(name, near)] = step(partial(near_faults, name=name, near=near), signals=(name, near))
+        if settings.signals[name].cross:
+            made[polarization_group(name)] = step(
+                partial(polarization_faults, name=name),
+                signals=(name,),
+                lookups=(
+                    *calibration_lookups(settings, name, position_group),
+                    *calibration_lookups(settings, name, tilt_group),
+                ),
+            )
     for elastic, raman in _pairs(settings):
         faults = partial(pair_faults, elastic=elastic, raman=raman)
         made[pair_group(elastic, raman)] = step(
@@ -83,6 +101,18 @@ def near_faults(observation: Observation, name: str, near: str) -> xr.Dataset:
     return faults.assign(signal_source=signal.variables["signal_source"]).assign_attrs(signal=name, near=near)
 
 
+def polarization_faults(observation: Observation, name: str) -> xr.Dataset:
+    def calibrations(group: Callable[[str, str], str]) -> Iterator[Fitted]:
+        return map(observation.lookup, calibration_lookups(observation.settings, name, group))
+
+    plus, minus = calibrations(position_group)
+    gain = interpolated_gain(plus, minus, observation.time, None)
+    plus, minus = calibrations(tilt_group)
+    tilt, signal = interpolate(plus, minus, seconds(observation.time)), observation.signal(name)
+    faults = polarization.polarization_faults(signal, tilt, gain, observation.settings.signals[name].gain_ratio)
+    return faults.assign(signal_source=signal.variables["signal_source"]).assign_attrs(signal=name)
+
+
 def _with_channels(
     observation: Observation, name: str, faults: xr.Dataset, signal: xr.Dataset, air: xr.Dataset
 ) -> xr.Dataset:
@@ -106,12 +136,18 @@ def heard(observation: Observation, groups: tuple[str, ...]) -> list[xr.Dataset]
 def signal_faults(observation: Observation, elastic: str, raman: str | None = None) -> xr.Dataset | None:
     """What speaks against a product of these signals, in the observation's own slots."""
     pairs = [pair_group(*pair) for pair in _pairs(observation.settings)]
-    found = []
+    found, of_slots = [], {}
     for name in fault_groups(observation.settings, elastic, raman):
-        # A Raman signal that is only heard as a witness keeps the faults of its own detector to itself.
-        only_heard = raman is None and name in pairs
-        found += [shared_faults(one) if only_heard else one for one in heard(observation, (name,))]
-    return first_faults(*found) if found else None
+        for one in heard(observation, (name,)):
+            if name == own_group(elastic):
+                of_slots["baseline_doubt"] = one.variables["baseline_doubt"]
+            if name == polarization_group(elastic):
+                # It speaks against the depolarisation, and hardly ever against the total signal.
+                of_slots["polarization_error"] = one.variables["departure"][:, 0]
+            else:
+                # A Raman signal that is only heard as a witness keeps the faults of its own detector to itself.
+                found.append(shared_faults(one) if raman is None and name in pairs else one)
+    return first_faults(*found).assign(of_slots) if found else None
 
 
 def with_verdicts(

@@ -46,6 +46,7 @@ def _slots(profiles: JudgedProfiles, name: str, default: float = np.nan) -> Floa
 def _own(profiles: JudgedProfiles, name: str) -> Integers:
     parts = (_slots(profiles, name + suffix) for suffix in ("", "_uncertainty", "_systematic_uncertainty"))
     value, random, systematic = parts
+    systematic = np.sqrt((systematic**2 - profiles.ruled_out(name)).clip(0))
     return of_value(value, random, systematic, LIMITS[name])
 
 

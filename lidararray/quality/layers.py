@@ -3,8 +3,12 @@
 import numpy as np
 import xarray as xr
 
+from ..kernels.quality.means import running_mean, runs_holding
+from ..variables.flags import Status
 from ..variables.verdicts import EVIDENCE, Verdict
-from .limits import among, first, lowest
+from .limits import among, first, lowest, where
+from .mean_signal import CELLS, cells_of
+from .profiles import AIR_SOURCES, FAINT_BACKSCATTER, FORWARD_SIGMAS, LAYER_DEPTH, NEGATIVE_BACKSCATTER
 
 
 def around(cells: xr.DataArray, base: xr.Variable, top: xr.Variable, reach: tuple[float, float]) -> xr.Variable:
@@ -23,6 +27,31 @@ def cut_off(layers: xr.Dataset, product: xr.Dataset) -> xr.Variable:
     grounded = base == layers.attrs["station_altitude"]
     top = layers.variables["layer_top"]
     return around(product["backscatter_verdict"], base.where(~grounded, top), top, (step, step))
+
+
+def without_layers_of_air(product: xr.Dataset) -> xr.Dataset:
+    """For the search of layers: an elastic product without those that a wrong profile of the air could make aloft."""
+    if "raman_wavelength" in product.attrs or not {"backscatter_systematic_terms", "reference_top"} <= set(product):
+        return product
+    terms = product.variables["backscatter_systematic_terms"].transpose("source", *CELLS).values
+    air = np.sqrt((np.nan_to_num(terms[np.isin(product["source"].values, AIR_SOURCES)]) ** 2).sum(0))
+    altitude, verdict = product["altitude"].values, cells_of(product, "backscatter_verdict")
+    half = max(1, round(LAYER_DEPTH / np.diff(altitude).mean() / 2))
+    with np.errstate(all="ignore"):
+        mean = running_mean(np.where(verdict == Verdict.USABLE, cells_of(product, "backscatter"), np.nan), half)
+    faint = (altitude > product["reference_top"].values[:, None]) & (mean > NEGATIVE_BACKSCATTER)
+    feigned = faint & ~runs_holding(faint, mean > np.minimum(FORWARD_SIGMAS * air, FAINT_BACKSCATTER))
+    return product.assign(backscatter_verdict=(CELLS, first(verdict, where(feigned, Verdict.SYSTEMATIC_ERROR))))
+
+
+def with_unsearched_ground(layers: xr.Dataset, product: xr.Dataset, highest: float) -> xr.Dataset:
+    """A boundary layer that is missing because cells under the altitude `highest` are refused gets their reason."""
+    own, cells = layers["boundary_layer_top_verdict"].values, among(cells_of(product, "backscatter_verdict"), EVIDENCE)
+    reason = lowest(cells, product["altitude"].values < highest)[:, 0]
+    missing = (own == Verdict.NO_VALUE) & (layers["status"].values == Status.GOOD)
+    return layers.assign(
+        boundary_layer_top_verdict=layers["boundary_layer_top_verdict"].copy(data=first(missing * reason, own))
+    )
 
 
 def beside_clouds(clouds: xr.Dataset, faults: xr.Dataset, reach: tuple[float, float]) -> xr.Variable:

@@ -89,13 +89,17 @@ class MeanSignal:
         return self.ratio._replace(value=np.where(behind, np.nan, self.ratio.value))
 
     @cached_property
+    def baseline_tolerance(self) -> Floats:
+        if "signal_systematic_terms" not in self.signal:
+            return np.zeros(self.ratio.value.shape)
+        terms = self.signal.variables["signal_systematic_terms"].transpose("source", *CELLS).values
+        own = np.nan_to_num(terms[np.isin(self.signal["source"].values, BASELINE_SOURCES)]) / self.molecular
+        return np.asarray(np.sqrt((own**2).sum(0)))
+
+    @cached_property
     def doubted(self) -> SignalRatio:
         """`under_clouds`, with the tolerances of the baseline among its errors: a baseline is no overlap."""
-        variance = self.ratio.common**2
-        if "signal_systematic_terms" in self.signal:
-            terms = self.signal.variables["signal_systematic_terms"].transpose("source", *CELLS).values
-            own = np.nan_to_num(terms[np.isin(self.signal["source"].values, BASELINE_SOURCES)]) / self.molecular
-            variance = variance + (own**2).sum(0) / shape.SIGMAS
+        variance = self.ratio.common**2 + self.baseline_tolerance**2 / shape.SIGMAS
         return self.under_clouds._replace(common=np.sqrt(variance))
 
     @property

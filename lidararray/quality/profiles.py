@@ -16,6 +16,7 @@ from ..kernels.smoothing import half_width, touched
 from ..variables.flags import NOT_AEROSOL, Cloud, Quality, Status
 from ..variables.verdicts import EVIDENCE, Verdict
 from .limits import BACKSCATTER_BOUND, EXTINCTION_BOUND, LIMITS, SIGMAS, among, first, outside, unbearable, where
+from .mean_signal import BASELINE_SOURCES
 
 # The depth (m) of the layers whose means are judged. Tuned: by judgement.
 LAYER_DEPTH = 600.0
@@ -29,7 +30,8 @@ INTENSIVE = (
 )
 # The sources of systematic error that can make a layer out of nothing. The others scale what is there, or are
 # assumptions whose tolerance the uncertainty already states.
-FEIGNING = ("dead_time", "dark_profile", "trigger_delay", "background", "gluing", "pressure", "temperature")
+AIR_SOURCES = ("pressure", "temperature")
+FEIGNING = ("dead_time", "trigger_delay", "gluing", *BASELINE_SOURCES, *AIR_SOURCES)
 # Backscatter may be negative by this share of the molecules', and by this much more (1/(m sr)).
 # Tuned: by judgement, to the error of a reference window and of the air's profile.
 NEGATIVE_SHARE, NEGATIVE_BACKSCATTER = 0.025, 3e-8
@@ -60,6 +62,8 @@ CLOSURE_SIGMAS = 3.0
 PAIR_TOLERANCE, EDGE_SHARE = 0.02, 0.1
 # No clean air depolarises more. Tuned: by judgement, five times the whole rotational spectrum's 0.015.
 CLEAN_DEPOLARIZATION = 0.075
+# A signal of two polarisations bears a wrong calibration up to this share of it. Tuned: by judgement.
+REBUILT_SHARE = 0.05
 
 
 class ProductFacts(NamedTuple):
@@ -78,12 +82,15 @@ class ProductFacts(NamedTuple):
 
 
 class LayerMeans(NamedTuple):
-    """Around each cell: the mean, its random error, and its systematic errors, in all and from `FEIGNING`."""
+    """Around each cell: the mean, its random error, and its systematic errors, in all, from `FEIGNING`, and
+    from the air alone.
+    """
 
     value: Floats
     noise: Floats
     systematic: Floats
     feigning: Floats
+    air: Floats
 
     def beyond(self, floor: Floats | float) -> Booleans:
         return np.abs(self.value) > floor + SIGMAS * self.noise
@@ -160,9 +167,14 @@ class JudgedProfiles:
             faults = faults * (
                 (faults != Verdict.OVERLAP_STILL_RISING) | (self.facts.altitude < self.facts.same_overlap)
             )
-        faults = self._smoothed_over(faults, name)
+        faults, miscalibrated = self._smoothed_over(faults, name), self.get("polarization_error", 0.0)
         if name == "volume_depolarization":
-            return first(self._polarization, faults)
+            return first(self._polarization, where(miscalibrated > 0, Verdict.WRONG_POLARIZATION), faults)
+        if self.facts.rebuilt and "volume_depolarization" in self.fields and miscalibrated.any():
+            volume = self.means("volume_depolarization")
+            cross = volume.value - SIGMAS * volume.noise
+            wrong = miscalibrated * cross / (1 + cross) > REBUILT_SHARE
+            faults = first(faults, where(wrong, Verdict.WRONG_POLARIZATION))
         distorted = self.codes("signal_verdict") == Verdict.DISTORTED_SIGNAL
         spoiled = (distorted & self.window).sum(-1, keepdims=True) > SPOILED_SHARE * self.window.sum(-1, keepdims=True)
         return first(self._polarization * self.facts.rebuilt, where(spoiled, Verdict.DISTORTED_SIGNAL), faults, given)
@@ -187,10 +199,8 @@ class JudgedProfiles:
     def _layer_means(self, name: str) -> LayerMeans:
         half = max(1, round(LAYER_DEPTH / self.step / 2))
         known = np.where(self._marked(name) == Verdict.USABLE, 1.0, np.nan)
-        sigma, terms = self.get(f"{name}_uncertainty") * known, self.fields.get(f"{name}_systematic_terms")
-        feigning = np.zeros(self.shape)
-        if terms is not None:
-            feigning = np.sqrt((np.nan_to_num(terms[np.isin(self.facts.sources, FEIGNING)]) ** 2).sum(0))
+        sigma = self.get(f"{name}_uncertainty") * known
+        feigning = np.sqrt((self._variance(name, FEIGNING) - self.ruled_out(name)).clip(0))
         variance = sigma**2
         if name in ("backscatter", "attenuated_backscatter"):
             # The calibration's noise is common to all cells. It is at most the least relative noise in the profile.
@@ -200,8 +210,23 @@ class JudgedProfiles:
             count = (2 * half + 1) * running_mean(np.nan_to_num(known), half)
             variance = np.minimum(variance * independent / count + common**2, variance)
         parts = self.get(name), variance, self.get(f"{name}_systematic_uncertainty", 0.0), feigning
-        value, variance, systematic, feigning = (running_mean(part * known, half) for part in parts)
-        return LayerMeans(value, np.sqrt(variance.clip(0)), systematic, feigning)
+        air = np.sqrt(self._variance(name, AIR_SOURCES))
+        value, variance, *errors = (running_mean(part * known, half) for part in (*parts, air))
+        return LayerMeans(value, np.sqrt(variance.clip(0)), *errors)
+
+    def _variance(self, name: str, sources: tuple[str, ...]) -> Floats:
+        terms = self.fields.get(f"{name}_systematic_terms")
+        if terms is None:
+            return np.zeros((1, 1))
+        if terms.ndim == 2:  # a column's are on (profiles, sources)
+            terms = terms.T[..., None]
+        return np.asarray((np.nan_to_num(terms[np.isin(self.facts.sources, sources)]) ** 2).sum(0))
+
+    def ruled_out(self, name: str) -> Floats:
+        """The systematic variance of an elastic product that the shape of its signal shows not to be there."""
+        if self.facts.measures_extinction or "depolarization" in name:
+            return np.zeros((1, 1))
+        return (1 - self.get("baseline_doubt", 1.0)[:, :1] ** 2) * self._variance(name, BASELINE_SOURCES)
 
     def _own_evidence(self, name: str) -> Integers | int:
         if name == "backscatter":
@@ -265,7 +290,11 @@ class JudgedProfiles:
         return where(feigned, Verdict.SYSTEMATIC_ERROR)
 
     def _feigned_forwards(self, mean: LayerMeans) -> Booleans:
-        """Above its window, an elastic solution carries every error upwards and magnifies it."""
+        """Above its window, an elastic solution carries every error upwards and magnifies it.
+
+        A faint layer that only the air's profile could make stays. It is within its uncertainty, and to refuse the
+        slots in which it happens to be strongest would bias the mean.
+        """
         size, known = np.abs(mean.value), np.isfinite(mean.value)
         above = and_above(self.window) & ~self.window
         faint = above & (size > NEGATIVE_BACKSCATTER + mean.noise) & (size < FAINT_BACKSCATTER)
@@ -273,7 +302,9 @@ class JudgedProfiles:
         highest = known & (np.cumsum(known[..., ::-1], -1)[..., ::-1] == 1)
         topless = runs_holding(faint, highest & ~self._under_cloud) & (mean.value > 0)
         topless &= topless.sum(-1, keepdims=True) * self.step > TOPLESS_DEPTH
-        return and_above(runs_holding(topless | (faint & (FORWARD_SIGMAS * mean.feigning > size)), notable))
+        instrument = np.sqrt((mean.feigning**2 - mean.air**2).clip(0))
+        by_instrument = runs_holding(faint & (FORWARD_SIGMAS * instrument > size), notable)
+        return and_above(by_instrument | runs_holding(topless, notable & (size > FEIGNED_SIGMAS * mean.air)))
 
     @property
     def _under_cloud(self) -> Booleans:

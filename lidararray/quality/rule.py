@@ -23,7 +23,7 @@ COLUMN = ("optical_depth", "lidar_constant", "column_lidar_ratio")
 CONTEXT = (
     *("status", "quality_flag", "backscatter_quality_flag", "cloud_flag", "reference_bottom", "reference_top"),
     *("backscatter_ratio", "optical_depth_top", "optical_depth_verdict", "retrieval", "lidar_ratio_source"),
-    *("photometer_optical_depth", "photometer_optical_depth_uncertainty"),
+    *("optical_depth_systematic_terms", "photometer_optical_depth", "photometer_optical_depth_uncertainty"),
 )
 # The lidar ratio of a cloud or a layer is made from its optical depth.
 MADE_FROM = {"lidar_ratio": "optical_depth", "cloud_lidar_ratio": "cloud_optical_depth"}
@@ -154,7 +154,7 @@ def _of_profiles(
     read = [name + suffix for name in names for suffix in (*SUFFIXES, "_resolution", "_systematic_terms")]
     inputs.add_from("The product", product, [*read, *(name + end for name in columns for end in SUFFIXES), *CONTEXT])
     if faults is not None:
-        inputs.add_from("The faults", faults, ["signal_verdict"])
+        inputs.add_from("The faults", faults, ["signal_verdict", "polarization_error", "baseline_doubt"])
         closure = (
             ["aerosol_seen"] if facts.measures_extinction else ["backscatter_ratio", "backscatter_ratio_uncertainty"]
         )

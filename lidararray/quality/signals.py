@@ -36,6 +36,7 @@ def elastic_faults(signal: xr.Dataset, air: xr.Dataset, known_offset: Floats | f
     """By an elastic signal's own shape. The result has its window of clean air too, which the other tests use.
 
     `known_offset` is how far other evidence shows each slot's baseline to be off, before range correction.
+    `baseline_doubt` is the share of the baseline's tolerance that this shape leaves possible.
     """
     reference = find_reference(signal, air)
     with np.errstate(all="ignore"):
@@ -49,7 +50,9 @@ def elastic_faults(signal: xr.Dataset, air: xr.Dataset, known_offset: Floats | f
         sound = window & ~any_of(window & (baseline > 0))
         shortfall = shape.elastic_shortfall(elastic.doubted, sound, elastic.path)
         overlap = elastic.missing_overlap(shortfall, elastic.seen(sound), window)
+        doubt = shape.baseline_doubt(elastic.ratio, sound, elastic.baseline_tolerance, elastic.path)
     faults = elastic.faults({Verdict.DISTORTED_SIGNAL: baseline, Verdict.OVERLAP_STILL_RISING: overlap})
+    faults["baseline_doubt"] = ("time", doubt[:, 0])
     return faults.assign({name: reference.variables[name] for name in ("reference_bottom", "reference_top")})
 
 

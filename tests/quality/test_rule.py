@@ -7,6 +7,7 @@ import lidararray
 from lidararray import retrieve
 from lidararray.errors import InputError
 from lidararray.quality import signals
+from lidararray.quality.layers import without_layers_of_air
 from lidararray.quality.rule import judged
 from lidararray.variables.verdicts import EVIDENCE, Verdict
 from tests.quality.closed_form import AIR, ALTITUDE, layer, pair
@@ -75,6 +76,22 @@ def test_a_layer_that_the_budget_could_make_is_refused(size, terms, expected):
 def test_a_faint_layer_above_the_window_needs_a_top():
     assert verdicts(made(layer(9000, 13_000, 3e-7)), 11_000) == [Verdict.USABLE]
     assert verdicts(made(layer(9000, 99_000, 3e-7)), 11_000, 4000) == [Verdict.SYSTEMATIC_ERROR, Verdict.USABLE]
+
+
+def test_a_faint_layer_that_only_the_air_could_make_stays_in_means_but_is_no_aerosol_layer():
+    product = made(layer(11_000, 14_000, 3e-7), temperature=2e-7)
+    assert verdicts(product, 12_000) == [Verdict.USABLE]
+    searched = without_layers_of_air(judged(product).assign(reference_top=("time", [7000.0])))
+    assert searched.backscatter_verdict.sel(altitude=12_000, method="nearest") == Verdict.SYSTEMATIC_ERROR
+    assert verdicts(made(layer(11_000, 14_000, 3e-7), background=2e-7), 12_000) == [Verdict.SYSTEMATIC_ERROR]
+
+
+@pytest.mark.parametrize(("offset", "doubt"), [(0, 0), (0.5, 0.5), (2, 1)])
+def test_clean_air_shows_how_much_of_its_tolerance_a_baseline_uses(offset, doubt):
+    (elastic, _), (clean, _) = pair(HAZE, offsets=(0.1 * offset, 0), noise=1e-4), pair(HAZE, noise=0)
+    tolerance = 0.1 * clean.signal.sel(altitude=10_000, method="nearest", drop=True) * (clean.altitude / 10_000) ** 2
+    elastic["signal_systematic_terms"] = tolerance.expand_dims(source=["background"])
+    assert signals.elastic_faults(elastic, AIR).baseline_doubt.values == pytest.approx(doubt, abs=0.1)
 
 
 @pytest.mark.parametrize(("clean", "in_haze", "sound"), [(0.014, 0.25, True), (0.014, 3.0, False), (0.15, 0.3, False)])

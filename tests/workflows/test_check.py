@@ -17,6 +17,7 @@ from lidararray.variables.verdicts import EVIDENCE, Verdict
 from tests.archives import measured
 
 LIDAR = Lidar.of("355", "387", bins=2048, profile_seconds=300)
+POLARIZED = Lidar.of("532p", "532s", bins=2048, profile_seconds=300)
 NIGHT, NOON = Session("2024-06-15T00:00", 120), Session("2024-06-15T10:00", 60)
 HAZE = [boundary_layer(1800, 4e-5)]
 
@@ -55,11 +56,33 @@ def test_a_finding_has_its_evidence_its_span_and_a_cure_that_works(misaligned):
     assert (finding.kind, finding.products) == ("overlap", ("klett_355", "raman_355"))
     assert (finding.start, finding.end) == ("2024-06-15T00:15:00", "2024-06-15T10:45:00")
     assert "above full_overlap_m = 400" in finding.evidence
+    assert 'overlap = "fitted"' in finding.cure
     reach = finding.cure.partition("full_overlap_m = ")[2].partition(".")[0]
     text = misaligned.station.text.replace("full_overlap_m = 400.0", f"full_overlap_m = {reach}")
     # The overlap then lacks less than 2 %: 0.3 exp(−(r − 400) / 900).
     assert int(reach) > 2840
     assert not misaligned.preview("2024-06-15", "klett_355", text).backscatter_verdict.isin(EVIDENCE).any()
+
+
+def test_layers_that_could_not_be_searched_do_not_count_as_usable(misaligned):
+    assert misaligned.status()["products"]["layers"]["usable_yield"] < 0.5
+    assert (measured(misaligned.product("layers")).boundary_layer_top_verdict == Verdict.OVERLAP_STILL_RISING).all()
+
+
+@pytest.mark.parametrize(
+    ("lidar", "zero_bin", "kind", "words"),
+    [
+        (LIDAR.changed(overlap_deficit=0.3), 0, "overlap", "The fitted overlap is still rising"),
+        (LIDAR, -6, "zero_bin", "More than all the light"),
+        (LIDAR, 6, "zero_bin", "6 bins before the zero_bin"),
+    ],
+    ids=["creep", "zero bin too low", "zero bin too high"],
+)
+def test_what_a_fitted_overlap_absorbs_is_still_named(tmp_path, lidar, zero_bin, kind, words):
+    channels = {one.id: {"zero_bin": one.receiver.lag * one.analog + zero_bin} for one in lidar.channels}
+    changes = {"signals": {"355": {"overlap": "fitted"}}, "channels": channels, "products": {"klett_355": None}}
+    findings = lidararray.check(ran(tmp_path, lidar, sessions=[Session(NIGHT.start, 60)], **changes))
+    assert any(one.kind == kind and words in one.evidence for one in findings)
 
 
 def test_an_overlap_file_that_falls_short_is_named(tmp_path):
@@ -120,18 +143,23 @@ def test_a_planted_fault_is_named_with_its_cure(tmp_path, lidar, changes, kind, 
     )
 
 
+def calibrated(folder, lidar=POLARIZED, **changes):
+    """The calibration is on the day after the measurement."""
+    runs = [Session("2024-06-16T01:00", 10, "plus45"), Session("2024-06-16T01:10", 10, "minus45")]
+    return ran(folder, lidar, sessions=[Session(NIGHT.start, 30), Session("2024-06-16T00:30", 30), *runs], **changes)
+
+
+def test_an_overlap_that_differs_between_the_polarizations_shows_in_the_calibration(tmp_path):
+    archive = calibrated(tmp_path, POLARIZED.changed("532s", overlap_deficit=0.2))
+    (finding,) = lidararray.check(archive)
+    assert (finding.kind, finding.start) == ("overlap", "2024-06-15T00:15:00")
+    product = archive.product("klett_532", screened=True)
+    assert product.backscatter.count() > 0 == product.volume_depolarization.count()
+
+
 def test_a_stated_gain_ratio_is_held_against_the_calibration(tmp_path):
-    sessions = [
-        Session(NIGHT.start, 30),
-        Session("2024-06-15T01:00", 10, "plus45"),
-        Session("2024-06-15T01:10", 10, "minus45"),
-    ]
-    archive = ran(
-        tmp_path,
-        Lidar.of("532p", "532s", bins=2048, profile_seconds=300),
-        sessions=sessions,
-        signals={"532": {"gain_ratio": 3.5}},
-    )
+    archive = calibrated(tmp_path, signals={"532": {"gain_ratio": 3.5}})
+    assert not archive.product("klett_532", screened=True).particle_depolarization.count()
     # The cross receiver's gain is 2.5.
     assert [one.evidence for one in lidararray.check(archive)] == [
         "Its gain ratio is stated as 3.5, but is 2.5 at ±45°."

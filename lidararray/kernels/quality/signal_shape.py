@@ -51,6 +51,9 @@ STEADY_SIGMAS = 1.5
 CLEAN_SHARE, CLEAN_SIGMAS = 0.04, 3.0
 # In clean air, the Raman signal may move against the elastic one by this share. Tuned: by judgement.
 PAIR_ROUGHNESS = 0.03
+# A baseline shows against clean air where its tolerance is this share of the signal.
+# Tuned: by judgement, well over the error of a standard atmosphere.
+TELLING_SHARE = 0.25
 
 
 class Path(NamedTuple):
@@ -188,6 +191,22 @@ def sunken_baseline(ratio: SignalRatio, per_level: Floats, path: Path) -> Floats
         mean, error = layer_means(levels._replace(common=common), cells // 2)
         depth = np.maximum(depth, greatest(-mean, -mean > SIGMAS * error))
     return depth
+
+
+def baseline_doubt(elastic: SignalRatio, window: Booleans, tolerance: Floats, path: Path) -> Floats:
+    """The share of its `tolerance` by which each profile's baseline may still be off; 1 if nothing shows that.
+
+    From the window up, the ratio of clean air is level, while an offset grows in it with the square of the range and as
+    the air thins. Particles there count as an offset, which errs on the safe side.
+    """
+    scale, _ = level(elastic, window * window_weights(path.molecular))
+    telling = and_above(window) & (tolerance > TELLING_SHARE * scale)
+    offset = np.where(telling, (elastic.value - scale) / tolerance, np.nan)
+    mean, noise = layer_means(
+        SignalRatio(offset, elastic.variance / tolerance**2, 0 * offset), path.cells(DEPTHS[-1]) // 2
+    )
+    tested = np.isfinite(mean).sum(-1, keepdims=True) * path.length > ENDLESS_DEPTH
+    return np.where(tested, np.minimum(greatest(np.hypot(mean, noise)), 1), 1.0)
 
 
 def clean_air(elastic: SignalRatio, window: Booleans, path: Path) -> Booleans:

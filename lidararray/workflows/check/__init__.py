@@ -9,9 +9,10 @@ from .clock import clock_findings
 from .constants import dew_findings
 from .finding import Finding
 from .health import health_findings
+from .overlap import overlap_findings
 from .products import product_findings
 from .records import Records
-from .settings import MeasuredChannels, gain_findings
+from .settings import MeasuredChannels
 from .signals import dead_channels, dropped_profiles, signal_findings
 
 
@@ -57,9 +58,9 @@ def findings(records: Records) -> list[Finding]:
     of_signals = [*signal_findings(records, channels), *channels.findings, *dew_findings(records)]
     found = [
         *of_signals,
-        *gain_findings(records),
+        *overlap_findings(records),
         *clock_findings(records),
-        *dead_channels(records),
+        *dead_channels(records, channels),
         *health_findings(records.plan),
         *dropped_profiles(records),
         *product_findings(records, explained={name for finding in of_signals for name in finding.products}),

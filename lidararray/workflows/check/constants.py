@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...archive.raw import day_name
+from ...kernels.compiled import Floats
 from ...pipeline.outcome import counted
 from ...products.lookups import estimates_group
 from ...quality.calibration import CONSTANT_SHARE
@@ -15,10 +16,12 @@ from .records import DayOfGroup, Records
 
 # The day's dry window is taken to give this percentile of its estimates. Tuned: by judgement.
 DRY_PERCENTILE = 75
-# An estimate is low from this many of its uncertainties, which include the assumed lidar ratio's. Tuned: by judgement.
+# An estimate is low from this many of its own errors. Tuned: by judgement.
 LOW_SIGMAS = 3.0
 # Estimates that are low for this share of a day are more than outliers. Tuned: by judgement.
 LEAST_SHARE = 0.1
+# So many steps between estimates show their noise. Tuned: by judgement.
+LEAST_STEPS = 5
 
 
 def dew_findings(records: Records) -> Iterator[Finding]:
@@ -53,10 +56,21 @@ def _dips(records: Records, day: int, signal: str) -> Iterator[Summary]:
             continue
         dry = np.percentile(values, DRY_PERCENTILE)
         missing = dry - np.array(values)
-        low = missing > np.maximum(CONSTANT_SHARE * dry, LOW_SIGMAS * np.array(errors))
+        low = missing > np.maximum(
+            CONSTANT_SHARE * dry, LOW_SIGMAS * dry * _own_errors(np.array(values), np.array(errors))
+        )
         if low.mean() >= LEAST_SHARE:
             first, last = (str(midnight + (2 * slot + 1) * half_slot) for slot in np.array(slots)[low][[0, -1]])
             yield {"first": first, "last": last, "slots": int(low.sum()), "loss": float(missing.max() / dry)}
+
+
+def _own_errors(values: Floats, errors: Floats) -> Floats:
+    """The relative errors without what all of a day's estimates share, such as that of an assumed lidar ratio."""
+    relative, steps = errors / values, np.abs(np.diff(np.log(values)))
+    if steps.size < LEAST_STEPS:
+        return relative
+    # For normal noise, the median step is about one standard error.
+    return np.minimum(np.sqrt(relative**2 - relative.min() ** 2 + np.median(steps) ** 2), relative)
 
 
 def _lost(one: DayOfGroup) -> float:

@@ -10,7 +10,7 @@ from ...station.settings import Settings
 from ...variables.verdicts import Verdict
 from .finding import Diagnosis, Finding, Summary, span_of, total, typical
 from .records import DayOfGroup, Records
-from .signals import SOUNDING, afterpulse_cure
+from .signals import SOUNDING, afterpulse_cure, is_fitted, overlap_cure
 
 # A verdict counts on a day if it spoils this share of a product, or this share of its slots' calibrations or columns.
 # Tuned: on simulated sound lidars, which lose up to a tenth of a product to a standard atmosphere.
@@ -81,7 +81,8 @@ def _counts(one: DayOfGroup, verdict: Verdict, refusals: dict[str, Summary]) -> 
     if verdict == Verdict.DISAGREES_WITH_CLEAN_AIR:
         return one.refused_share(verdict) >= CONSTANT_SHARE
     if verdict == Verdict.WRONG_POLARIZATION:
-        return one.refused_share(verdict, "volume_depolarization") >= SLOT_SHARE
+        named = any(fault["verdict"] == verdict for fault in one.part("faults"))
+        return not named and one.refused_share(verdict, "volume_depolarization") >= SLOT_SHARE
     if verdict == Verdict.DISAGREES_WITH_PHOTOMETER:
         return one.refused_share(verdict, "optical_depth") >= SLOT_SHARE
     # A measured lidar ratio exists only in aerosol, so its few cells weigh more than their number.
@@ -129,10 +130,13 @@ def _impossible(name: str, days: list[Summary], settings: Settings, product: str
     rises = name in ("extinction", "lidar_ratio") and (typical(days, "value") or 0) < LIMITS[name].lowest
     near = (typical(days, "top") or 0) - settings.station.altitude_m < OVERLAP_REACH
     if days[-1].get("lowest") or (rises and near):
+        cure = "raise full_overlap_m"
+        if not is_fitted(signal, settings):
+            cure = f"{overlap_cure(signal, settings)}, or {cure}"
         return Diagnosis(
             "overlap",
             f"{shown} So near to the lidar, the likely cause is an overlap that is still rising.",
-            f"Raise full_overlap_m or give an overlap_file under [signals.{signal}]. {others}",
+            f"Under [signals.{signal}], {cure}. {others}",
         )
     keys = settings.products[product]
     if rises and isinstance(keys, RamanKeys):

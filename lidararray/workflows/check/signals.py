@@ -5,7 +5,9 @@ from collections.abc import Iterator
 from ...archive.raw import day_name
 from ...pipeline.outcome import counted
 from ...quality.faults import SHARED_FAULTS
+from ...station.products.raman import RamanKeys
 from ...station.settings import Settings
+from ...station.shared_overlap import shared_overlaps
 from ...variables.flags import Status
 from ...variables.verdicts import Verdict
 from .finding import Diagnosis, Finding, Summary, span_of, total, typical
@@ -32,6 +34,8 @@ def signal_findings(records: Records, channels: MeasuredChannels) -> Iterator[Fi
             continue
         if verdict == Verdict.CHANNELS_DISAGREE:
             diagnosis = _channels(faults, settings, settings_are_right=leading in channels.right)
+        elif verdict == Verdict.WRONG_POLARIZATION:
+            diagnosis = _calibration(faults, settings)
         elif verdict == Verdict.DISTORTED_SIGNAL:
             diagnosis = _distortion(faults, settings)
         elif typical(faults, "steady_rise") and "near" not in faults[-1]:
@@ -94,18 +98,31 @@ def _overlap(faults: list[Summary], settings: Settings) -> Diagnosis:
     keys = settings.signals[settings.leading_signal(names[0])] if names[0] in settings.signals else None
     reach = round((typical(faults, "top") or 0) - settings.station.altitude_m + 50, -2)
     tables = " and ".join(f"[signals.{name}]" for name in names)
-    if keys and keys.overlap_file:
+    if is_fitted(names[0], settings):
+        fact = "The overlap is less than the fitted one."
+        cure = f"Align the beam and the detectors. Until then, set full_overlap_m = {reach:g} under {tables}."
+    elif keys and keys.overlap_file:
         fact = f"The overlap is less than {keys.overlap_file} says."
         cure = f"Under {tables}, add full_overlap_m = {reach:g}, or give each alignment its own file in a period."
     else:
         stated = keys and keys.full_overlap_m
         limit = f"full_overlap_m = {stated:g}" if stated else "the range that is taken for full overlap"
         fact = f"The overlap is still rising above {limit}."
-        cure = f"Under {tables}, give an overlap_file, or set full_overlap_m = {reach:g}."
-    if "other" in fault:
-        cure += " `lidararray overlap` derives that file from a clear night."
+        cure = f"Under {tables}, {overlap_cure(names[0], settings)}, or set full_overlap_m = {reach:g}."
     others = "A zero_bin that is too low, or afterpulses, give the same shape."
     return Diagnosis("overlap", f"{fact} {shown}, {_how_often(faults)}.", f"{cure} {others}")
+
+
+def is_fitted(signal: str, settings: Settings) -> bool:
+    return any(signal in (*one.signals, *one.asking) for one in shared_overlaps(settings))
+
+
+def overlap_cure(signal: str, settings: Settings) -> str:
+    """For a signal whose overlap is not yet fitted."""
+    raman = [keys for keys in settings.products.values() if isinstance(keys, RamanKeys)]
+    if any(signal in (keys.elastic, keys.raman) for keys in raman):
+        return 'set overlap = "fitted"'
+    return "give an overlap_file"
 
 
 def _channels_of(signal: str, settings: Settings) -> tuple[str, ...]:
@@ -165,6 +182,24 @@ def _channels(faults: list[Summary], settings: Settings, *, settings_are_right: 
     return Diagnosis("analog_against_counting", shown, cure)
 
 
+def _calibration(faults: list[Summary], settings: Settings) -> Diagnosis:
+    fault, signal = faults[-1], faults[-1]["signal"]
+    if "stated_gain" in fault:
+        return Diagnosis(
+            "gain_ratio",
+            f"Its gain ratio is stated as {fault['stated_gain']:.3g}, but is {fault['measured_gain']:.3g} at ±45°.",
+            f"Remove gain_ratio under [signals.{signal}], so that the calibrations serve.",
+        )
+    tables = " and ".join(f"[signals.{name}]" for name in settings.signals[signal].parts())
+    return Diagnosis(
+        "overlap",
+        "The overlap differs between its two polarisations. At ±45° their ratio should be the same at all heights, but "
+        f"it changes by {typical(faults, 'departure'):.0%}.",
+        f"Align the two detectors. Until then, raise full_overlap_m under {tables}, and calibration_m under "
+        f"[signals.{signal}]. Afterpulses, a distorted baseline or a wrong dead time in one of them can do the same.",
+    )
+
+
 def _air(faults: list[Summary]) -> Diagnosis:
     return Diagnosis(
         "standard_atmosphere",
@@ -173,19 +208,22 @@ def _air(faults: list[Summary]) -> Diagnosis:
     )
 
 
-def dead_channels(records: Records) -> Iterator[Finding]:
+def dead_channels(records: Records, channels: MeasuredChannels) -> Iterator[Finding]:
     found: dict[str, list[Case]] = {}
     for one in records:
         for dead in one.part("dead"):
             if dead["profiles"] >= LEAST_SHARE * dead["of"]:
                 found.setdefault(dead["channel"], []).append((one, dead))
     for channel, cases in found.items():
+        harm = records.harm((one, one.share_with((Status.NO_SIGNAL, Status.NO_INPUT_PRODUCT))) for one, _ in cases)
+        if channel in channels.faint and not harm["products"]:
+            continue
         days = list({dead["first"]: dead for _, dead in cases}.values())
         signal, count = days[-1]["signal"], f"{total(days, 'profiles')} of {total(days, 'of')} profiles"
         yield Finding(
             "dead_channel",
             f"Channel {channel}",
-            **records.harm((one, one.share_with((Status.NO_SIGNAL, Status.NO_INPUT_PRODUCT))) for one, _ in cases),
+            **harm,
             **span_of(days),
             evidence=f"The channel is dead: it shows no return of the laser in {count}.",
             cure=f"Check its voltage and cable. Until then, name only live channels under [signals.{signal}].",
