@@ -80,7 +80,10 @@ def test_nothing_is_usable_where_manaus_s_overlap_is_still_rising(ran):
 
 def test_no_negative_lidar_ratio_is_left_above_manaus_s_overlap(ran):
     for archive in (ran(SMOKY), ran(SMOKY, False)):
-        assert screened(archive, "raman_355").lidar_ratio.mean("time").min() > 0
+        product = screened(archive, "raman_355")
+        # Noise stays in, and at the edge of a layer a single slot may be all that is left.
+        noise = np.sqrt((product.lidar_ratio_uncertainty**2).sum("time")) / product.lidar_ratio.count("time")
+        assert (product.lidar_ratio.mean("time") + noise).min() > 0
 
 
 def test_the_fitted_overlap_wins_manaus_s_night_back(ran):

@@ -11,9 +11,12 @@ from typer.testing import CliRunner
 import lidararray
 from lidararray import Status
 from lidararray.cli import app
+from lidararray.pipeline.contents import ArchiveContents
+from lidararray.pipeline.plan import Plan
 from lidararray.simulate import Lidar, Ramp, Session, Simulation, boundary_layer, smoke
 from lidararray.station.site import Grid
 from lidararray.variables.verdicts import EVIDENCE, Verdict
+from lidararray.workflows.check.records import Records
 from tests.archives import measured
 
 LIDAR = Lidar.of("355", "387", bins=2048, profile_seconds=300)
@@ -164,6 +167,13 @@ def test_a_stated_gain_ratio_is_held_against_the_calibration(tmp_path):
     assert [one.evidence for one in lidararray.check(archive)] == [
         "Its gain ratio is stated as 3.5, but is 2.5 at ±45°."
     ]
+
+
+def test_an_analog_channel_that_gets_too_little_light_is_not_called_dead(tmp_path):
+    faint = POLARIZED.changed("532s", gain=0.02)
+    archive = ran(tmp_path, faint, sessions=[Session(NIGHT.start, 30)])
+    assert any(one.part("dead") for one in Records(Plan(ArchiveContents(archive.url, None).require().with_raw())))
+    assert "dead_channel" not in kinds(archive)
 
 
 def test_dew_refuses_what_rests_on_the_lidar_constant(tmp_path):
