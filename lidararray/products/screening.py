@@ -1,6 +1,6 @@
 """The faults that a product's signals show, and the product with its verdicts."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
@@ -8,9 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ..calibrate.gain_ratio import interpolated_gain
-from ..calibrate.series import Fitted, seconds
 from ..errors import LidarArrayError
-from ..kernels.calibration.gain_ratio import interpolate
 from ..quality import layers, polarization, signals
 from ..quality.faults import first_faults, of_joined_slots, shared_faults
 from ..quality.rule import judged
@@ -102,13 +100,11 @@ def near_faults(observation: Observation, name: str, near: str) -> xr.Dataset:
 
 
 def polarization_faults(observation: Observation, name: str) -> xr.Dataset:
-    def calibrations(group: Callable[[str, str], str]) -> Iterator[Fitted]:
-        return map(observation.lookup, calibration_lookups(observation.settings, name, group))
+    def calibrated(group: Callable[[str, str], str]) -> xr.Dataset:
+        plus, minus = map(observation.lookup, calibration_lookups(observation.settings, name, group))
+        return interpolated_gain(plus, minus, observation.time, None)
 
-    plus, minus = calibrations(position_group)
-    gain = interpolated_gain(plus, minus, observation.time, None)
-    plus, minus = calibrations(tilt_group)
-    tilt, signal = interpolate(plus, minus, seconds(observation.time)), observation.signal(name)
+    signal, tilt, gain = observation.signal(name), calibrated(tilt_group), calibrated(position_group)
     faults = polarization.polarization_faults(signal, tilt, gain, observation.settings.signals[name].gain_ratio)
     return faults.assign(signal_source=signal.variables["signal_source"]).assign_attrs(signal=name)
 

@@ -6,8 +6,7 @@ Through the calibrator both channels get the same light. So their ratio is the g
 import numpy as np
 import xarray as xr
 
-from ..kernels.calibration.gain_ratio import Gain
-from ..kernels.compiled import Floats
+from ..kernels.compiled import Booleans, Floats
 from ..kernels.quality.means import and_above
 from ..variables.flags import UNUSABLE
 from ..variables.verdicts import Verdict
@@ -40,7 +39,7 @@ def calibration_tilt(cross: xr.Dataset, other: xr.Dataset, heights: tuple[float,
     return tilt, tilt * np.hypot(cross_error, other_error)
 
 
-def _near_over_far(signal: xr.Dataset, near: Floats, far: Floats) -> tuple[Floats, Floats]:
+def _near_over_far(signal: xr.Dataset, near: Booleans, far: Booleans) -> tuple[Floats, Floats]:
     """The relative error holds the noise, and what the tolerances of the detector could do."""
 
     def sums(values: Floats) -> list[Floats]:
@@ -57,13 +56,13 @@ def _near_over_far(signal: xr.Dataset, near: Floats, far: Floats) -> tuple[Float
     return low / high, np.sqrt(variance)
 
 
-def polarization_faults(signal: xr.Dataset, tilt: Gain, gain: xr.Dataset, stated: float | None) -> xr.Dataset:
-    """On the cells of `signal`. `tilt` and `gain` are what the calibrations give for its slots.
+def polarization_faults(signal: xr.Dataset, tilt: xr.Dataset, gain: xr.Dataset, stated: float | None) -> xr.Dataset:
+    """On the cells of `signal`. `tilt` and `gain` are what the calibrations give for its slots, each as a gain ratio.
 
     `departure` is the share by which the ratio of the two polarisations is shown to be wrong.
     """
-    departure, attrs = np.abs(tilt.value - 1), {}
-    departure = np.where(departure > TILT_SHARE + TILT_SIGMAS * tilt.uncertainty, departure, 0.0)
+    departure, attrs = np.abs(tilt["gain_ratio"].values - 1), {}
+    departure = np.where(departure > TILT_SHARE + TILT_SIGMAS * tilt["gain_ratio_uncertainty"].values, departure, 0.0)
     if stated:
         measured = gain["gain_ratio"].values
         error = np.hypot(gain["gain_ratio_uncertainty"].values, gain["gain_ratio_systematic_uncertainty"].values)

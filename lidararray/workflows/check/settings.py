@@ -124,7 +124,7 @@ def _zero_bin(recorder: Recorder, estimates: Findings) -> Diagnosis | None:
     margin = max(EARLY_M, max(EARLY_BINS, 2 * recorder.keys.zero_bin_tolerance) * recorder.bin_width)
     early = int((recorder.ranges(np.arange(level.size)) < -margin).sum())
     # The return is one run of light. A spike from the trigger or the laser's own flash ends before it.
-    lit = level > max(EARLY_SHARE * np.nanmax(level), EARLY_SIGMAS * _noise(level))
+    lit = level > max(EARLY_SHARE * float(np.nanmax(level)), EARLY_SIGMAS * _noise(level))
     if not early or not lit[early - 1 : early + round(2 * margin / recorder.bin_width)].all():
         return None
     onset = int(np.flatnonzero(np.append(True, ~lit[:early]))[-1])
