@@ -50,8 +50,12 @@ def test_manaus_has_all_four_half_hours_calibrated_below_the_cirrus(ran, product
     assert (profiles.reference_top - 100 < 11_800).all()
 
 
-def test_the_negative_raman_extinction_at_manaus_is_flagged_and_gives_no_column(ran):
-    profiles = measured(ran(MANAUS), "raman_355")
+def test_without_the_fit_the_negative_extinction_at_manaus_is_flagged_and_gives_no_column(data, tmp_path):
+    raw = data / "real" / MANAUS
+    text = without_fit(lidararray.init(tmp_path, raw))
+    (tmp_path / "station.toml").write_text(text)
+    assert not lidararray.run(tmp_path, raw, report=False, workers=0).failures
+    profiles = measured(lidararray.open_archive(tmp_path), "raman_355")
     low = profiles.sel(altitude=slice(2100, 2600))
     # "−35 /Mm at 2–2.5 km", from a plain trial calculation.
     np.testing.assert_allclose(low.extinction.mean("altitude"), -35e-6, atol=25e-6)
@@ -98,9 +102,15 @@ def test_no_calibration_is_invented_under_the_manaus_cloud(ran):
         assert not any(profiles[name].count() for name in ("backscatter", "lidar_constant") if name in profiles)
 
 
-@pytest.mark.parametrize("folder", ["licel_sirta_ipral/signals", "licel_header_variants"])
-def test_the_other_licel_folders_give_a_profile(ran, folder):
-    assert (measured(ran(folder), "klett_532").status == Status.GOOD).any()
+def test_sirta_gives_a_profile(ran):
+    assert (measured(ran("licel_sirta_ipral/signals"), "klett_532").status == Status.GOOD).any()
+
+
+def test_a_folder_of_several_stations_gives_the_profile_of_one_and_names_the_others(data, tmp_path):
+    with pytest.warns(UserWarning, match="failed"):
+        outcome = lidararray.run(tmp_path, data / "real" / "licel_header_variants", report=False, workers=0)
+    assert all("one archive is one station" in failure for failure in outcome.failures)
+    assert (measured(lidararray.open_archive(tmp_path), "klett_532").status == Status.GOOD).any()
 
 
 def test_manaus_klett_is_not_offered_where_incomplete_overlap_makes_it_negative(data, tmp_path):

@@ -15,7 +15,7 @@ from ..readers.search import Paths, each_name, find_names
 from ..station.checks import absences, sections
 from ..station.file import parse_station, refuse
 
-OWN_FILES = ("station.toml", "catalog.yaml", "report/*")
+OWN_FILES = ("station.toml", "station-*.toml", "catalog.yaml", "report/*")
 # The files that are looked up at one time. Of those that are known, only the notes stay in memory.
 FILES_AT_ONCE = 20_000
 

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ..atmosphere.sun import is_asked_for, solar_elevation
+from ..errors import StationError
 from ..kernels.compiled import Integers
 from ..preprocess.slots import commonest_reason
 from ..quality.rule import with_verdicts
@@ -21,7 +22,7 @@ METADATA = ("share_kept", "zenith_angle", "photometer", "solar_elevation")
 
 def run_step(observation: Observation, name: str, step: Step) -> xr.Dataset:
     times = observation.steps(fine=step.fine).middles
-    if not all(map(observation.has, step.signals)):
+    if not _has_signals(observation, step):
         return xr.Dataset({"status": ("time", np.full(len(times), Status.NO_SIGNAL, np.int8))}, {"time": times})
     product = None if step.witness else observation.settings.products.get(name.partition(":")[0])
     site = observation.settings.station
@@ -42,6 +43,16 @@ def run_step(observation: Observation, name: str, step: Step) -> xr.Dataset:
         return result
     # A method that knows of no more evidence is judged by what its result holds.
     return with_verdicts(result).assign(solar_elevation=("time", solar_elevation(site, times)))
+
+
+def _has_signals(observation: Observation, step: Step) -> bool:
+    try:
+        return all(map(observation.has, step.signals))
+    except StationError:
+        # The user did not ask for this step. A wrong signal is for the products that use it to report.
+        if step.in_ledger:
+            return False
+        raise
 
 
 def with_reasons(observation: Observation, result: xr.Dataset, signals: Sequence[str], *, fine: bool) -> xr.Dataset:

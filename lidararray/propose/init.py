@@ -123,8 +123,11 @@ def _sample(paths: Sequence[str]) -> list[xr.Dataset]:
 
 def _of_one_site(found: dict[str, list[xr.Dataset]]) -> dict[str, list[xr.Dataset]]:
     """Without a stranger's files among the station's, which `ingest` will name."""
-    usual = commonest(Counter(StatedSite.of(raw.attrs) for parts in found.values() for raw in parts))
-    if usual is None or usual.position is None:
+    files = [raw for parts in found.values() for raw in parts]
+    # Without a majority one site must still be chosen: the channels of several stations make no station file.
+    largest = max(files, key=lambda raw: (StatedSite.of(raw.attrs).position is not None, raw.nbytes))
+    usual = commonest(Counter(StatedSite.of(raw.attrs) for raw in files)) or StatedSite.of(largest.attrs)
+    if usual.position is None:
         return found
 
     def is_ours(raw: xr.Dataset) -> bool:
