@@ -7,7 +7,7 @@ import numpy as np
 from ..compiled import Floats
 
 
-class Posterior(NamedTuple):
+class UpdatedPrior(NamedTuple):
     mean: Floats
     covariance: Floats
     # The logarithm of the data's probability under the prior, up to a constant of the data alone.
@@ -39,12 +39,12 @@ class Evidence(NamedTuple):
         support = (np.vecdot(times(covariance, self.pull), pull) - np.linalg.slogdet(spread)[1]) / 2
         return Evidence((precision + precision.mT) / 2, pull), support
 
-    def posterior(self, prior: Floats) -> Posterior:
+    def posterior(self, prior: Floats) -> UpdatedPrior:
         """With a prior of this covariance around zero."""
         spread = np.eye(self.pull.shape[-1]) + prior @ self.precision
         covariance = np.linalg.solve(spread, np.broadcast_to(prior, spread.shape))
         mean = times(covariance, self.pull)
-        return Posterior(mean, covariance, (np.vecdot(mean, self.pull) - np.linalg.slogdet(spread)[1]) / 2)
+        return UpdatedPrior(mean, covariance, (np.vecdot(mean, self.pull) - np.linalg.slogdet(spread)[1]) / 2)
 
 
 def times(matrix: Floats, vector: Floats) -> Floats:

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ..compiled import Booleans, Floats
-from .evidence import Evidence, Posterior, times
+from .evidence import Evidence, UpdatedPrior, times
 from .layers import Layers, scaled
 from .night import LEAST_OVERLAP, Night
-from .span import Span, span_of
+from .span import SpanEvidence, span_of
 
 # The steep rise is complete between these multiples of its knee, plus this range (m). Tuned: by judgement.
 STEEP_ENDS, STEEP_MARGIN_M = (0.9, 2.0), 200.0
@@ -76,7 +76,7 @@ def fit_overlap(
     return FittedOverlap(overlap, uncertainty, tolerance, prior_share, np.append(False, span.realigned)[later])
 
 
-def _rises(span: Span, index: int, night: Night, layers: Layers, tolerance_sr: float) -> _Rises:
+def _rises(span: SpanEvidence, index: int, night: Night, layers: Layers, tolerance_sr: float) -> _Rises:
     """The mean over all shapes that an overlap may have, each weighted with its probability.
 
     A creep cannot be told from a lasting error of the air's profile, and both bend the signals alike. So where a creep
@@ -89,7 +89,9 @@ def _rises(span: Span, index: int, night: Night, layers: Layers, tolerance_sr: f
     )
     without_air, support = evidence.blurred(air)
     steep, creeping = _unshrunk(without_air, priors[sound]), _unshrunk(evidence, priors[~sound] + air)
-    fits = Posterior(*map(np.concatenate, zip(steep._replace(support=steep.support + support), creeping, strict=True)))
+    fits = UpdatedPrior(
+        *map(np.concatenate, zip(steep._replace(support=steep.support + support), creeping, strict=True))
+    )
     weights = odds * np.exp(fits.support - fits.support.max())
     weights /= weights.sum()
     # An overlap that drifts is not sound, even on the night on which it comes nearest to that.
@@ -102,7 +104,7 @@ def _rises(span: Span, index: int, night: Night, layers: Layers, tolerance_sr: f
     return _Rises(mean[:-1], covariance[:-1, :-1] + night.unseen, among[:-1, -1] / max(tolerance_sr, 1e-9))
 
 
-def _unshrunk(evidence: Evidence, priors: Floats) -> Posterior:
+def _unshrunk(evidence: Evidence, priors: Floats) -> UpdatedPrior:
     """A prior around zero prefers less overlap and so a lower lidar ratio. Centring it on the first fit undoes that."""
     fit = evidence.posterior(priors)
     centre = fit.mean * (np.arange(fit.mean.shape[-1]) < fit.mean.shape[-1] - 1)

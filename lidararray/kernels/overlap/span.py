@@ -28,7 +28,7 @@ JUMP_SUPPORT, DRIFT_SUPPORT = 4.0, 1.0
 MOST_JUMPS = 3
 
 
-class Span(NamedTuple):
+class SpanEvidence(NamedTuple):
     """What all nights say of each night's unknowns: its rises, then the `shared` ones, whose priors are N(0, 1).
 
     The first of those is the departure of the mean lidar ratio from the assumed one, in its tolerance.
@@ -46,7 +46,7 @@ class Span(NamedTuple):
     lasting_errors: Floats
 
 
-def span_of(nights: Sequence[Night], days: Floats, layers: Layers, tolerance_sr: float) -> Span:
+def span_of(nights: Sequence[Night], days: Floats, layers: Layers, tolerance_sr: float) -> SpanEvidence:
     """`days` are the nights' times. `tolerance_sr` is that of the assumed lidar ratio."""
     design = _design(nights, layers, tolerance_sr)
     own, shared = [night.evidence.of(design) for night in nights], design.shape[1] - layers.size
@@ -65,7 +65,9 @@ def span_of(nights: Sequence[Night], days: Floats, layers: Layers, tolerance_sr:
     whole = [
         one.joined(earlier).joined(later) for one, earlier, later in zip(own, course.before, course.after, strict=True)
     ]
-    return Span(whole, shared, course.realigned, drifts[chosen][: layers.size, : layers.size], drifting, lasting)
+    return SpanEvidence(
+        whole, shared, course.realigned, drifts[chosen][: layers.size, : layers.size], drifting, lasting
+    )
 
 
 class _Course(NamedTuple):
