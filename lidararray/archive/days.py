@@ -5,6 +5,7 @@ run. It is named by its date, so it stays in place when the chunks are renumbere
 """
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,8 @@ from .raw import day_name, day_number
 
 # In an array's folder, since Zarr readers do not look into those.
 MANIFESTS = "time/manifests"
+# The encoded chunks that wait to be written together. Only a fine grid has more. Tuned: by judgement.
+BYTES_AT_ONCE = 32 << 20
 
 # The checksum of each stored chunk. It is empty while the day is being written, and None for a day never written.
 DayManifest = Mapping[str, str] | None
@@ -58,15 +61,31 @@ def write_day(group: Folder, layout: Layout, day: int, values: Day) -> str:
     index = day - layout.first_day
     status = layout.spec("status", ("time",))
     status_key = f"status/{status.key(index)}"
-    objects, checksums = {}, {}
-    for name, (dims, array) in values.items():
+    objects: dict[str, bytes] = {}
+    checksums, finished = {}, None
+
+    @cache
+    def begin() -> None:
+        """As late as the memory allows, so that a day that cannot be encoded keeps its old values."""
+        write_manifest(group, day, {})
+        group.write(status_key, status.encode(np.full(layout.slots, Status.INCOMPLETE)))
+
+    for name in values:
+        dims, array = values[name]
         spec = layout.spec(name, dims)
         if not (array.dtype.kind == "f" and np.isnan(array).all()):
             content = spec.encode(array if name == "status" else layout.placed(name, dims, array))
-            objects[f"{name}/{spec.key(index)}"], checksums[name] = content, spec.checksum(content)
-    finished = objects.pop(status_key, None)
-    write_manifest(group, day, {})
-    group.write(status_key, status.encode(np.full(layout.slots, Status.INCOMPLETE)))
+            checksums[name] = spec.checksum(content)
+            if name == "status":
+                finished = content
+            else:
+                objects[f"{name}/{spec.key(index)}"] = content
+        del array
+        if sum(map(len, objects.values())) > BYTES_AT_ONCE:
+            begin()
+            group.write_all(objects)
+            objects.clear()
+    begin()
     unwritten = daily_arrays(group) - checksums.keys() - {"status"}
     group.delete(f"{name}/c.{index}{'.0' * rank}" for name in sorted(unwritten) for rank in range(3))
     group.write_all(objects)

@@ -119,7 +119,7 @@ class GroupDay:
         screening = self._evidence.summary()
         if layout:
             time = layout.times(day - layout.first_day, 1)["time"].astype("M8[ns]")
-            screening["values"] = of_verdicts(self.result.dataset(time, layout.axes()["altitude"], whole=False))
+            screening["values"] = of_verdicts(partial(self.result.measured, time, layout.axes()["altitude"]))
         cut = self._cut if len(self._forms) == 1 and not self._contested else ""
         return DayRecord(
             {"variables": variables, "attrs": attrs}, statuses, inputs, self._estimates(), screening, cut=cut

@@ -4,7 +4,7 @@ They are kept as they come, and a whole array is made only when it is asked for.
 error, one array of a fine grid takes hundreds of megabytes, however few slots were measured.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from ..archive.products import Dims
 from ..variables import VARIABLES
 from ..variables.flags import MAX_LAYERS, SOURCES
+from .shelf import Shelf, Shelved
 
 ORDER = ("time", "source", "layer", "altitude")
 Places = NDArray[np.integer]
@@ -25,7 +26,7 @@ class _Part(NamedTuple):
 
     places: Places
     sources: list[str]
-    values: dict[str, NDArray[Any]]
+    values: dict[str, Shelved]
 
 
 class _OnDemand(Mapping[str, Labelled]):
@@ -47,11 +48,12 @@ class _OnDemand(Mapping[str, Labelled]):
 
 class DayArrays:
     def __init__(self, status: NDArray[np.int8], cells: int) -> None:
+        self._shelf = Shelf()
         self.attrs: dict[str, Any] = {}
         self.dims: dict[str, Dims] = {"status": ("time",)}
         self._types: dict[str, np.dtype[Any]] = {"status": status.dtype}
         self._slots, self._cells = np.arange(len(status)), cells
-        self._parts = [_Part(self._slots, [], {"status": status.copy()})]
+        self._parts = [_Part(self._slots, [], {"status": self._shelf.put(status.copy())})]
         # For each slot, the part that holds it now.
         self._owner = np.zeros(len(status), int)
 
@@ -65,7 +67,8 @@ class DayArrays:
                 values = variable.values.transpose(variable.get_axis_num(dims))
                 values = values if np.array_equal(rows, np.arange(len(values))) else values[rows]
                 self.dims.setdefault(name, dims)
-                part.values[name] = values.astype(self._types.setdefault(name, values.dtype), copy=False)
+                dtype = self._types.setdefault(name, values.dtype)
+                part.values[name] = self._shelf.put(values.astype(dtype, copy=False))
         self._owner[places] = len(self._parts)
         self._parts.append(part)
 
@@ -77,13 +80,22 @@ class DayArrays:
         """In the types of the store."""
         return _OnDemand(list(self.dims), lambda name: self._array(name, self._slots, SOURCES, stored=True))
 
-    def dataset(self, time: NDArray[np.datetime64], altitude: NDArray[np.float64], *, whole: bool = True) -> xr.Dataset:
-        """With only the sources that some result had. Unless it is `whole`, the same holds for the slots."""
-        slots = self._slots if whole else np.flatnonzero(self._owner)
+    def dataset(self, time: NDArray[np.datetime64], altitude: NDArray[np.float64]) -> xr.Dataset:
+        """With only the sources that some result had."""
+        return self._dataset(list(self.dims), self._slots, time, altitude, stored=False)
+
+    def measured(self, time: NDArray[np.datetime64], altitude: NDArray[np.float64], names: Iterable[str]) -> xr.Dataset:
+        """Those of these variables that the day has, in the types of the store, in the slots that some result had."""
+        present = [name for name in names if name in self.dims]
+        return self._dataset(present, np.flatnonzero(self._owner), time, altitude, stored=True)
+
+    def _dataset(
+        self, names: list[str], slots: Places, time: NDArray[Any], altitude: NDArray[Any], *, stored: bool
+    ) -> xr.Dataset:
         sources = [source for source in SOURCES if any(source in part.sources for part in self._parts)]
         axes = {"time": time[slots], "altitude": altitude, "source": sources, "layer": np.arange(MAX_LAYERS)}
         used = {dim for dims in self.dims.values() for dim in dims}
-        arrays = {name: self._array(name, slots, sources) for name in self.dims}
+        arrays = {name: self._array(name, slots, sources, stored=stored) for name in names}
         return xr.Dataset(arrays, {dim: axis for dim, axis in axes.items() if dim in used}, self.attrs)
 
     def _array(self, name: str, slots: Places, sources: Sequence[str], *, stored: bool = False) -> Labelled:
@@ -97,7 +109,7 @@ class DayArrays:
         for number, part in enumerate(self._parts):
             kept = (self._owner[part.places] == number) & np.isin(part.places, slots)
             if name in part.values and kept.any():
-                values = cast(part.values[name] if kept.all() else part.values[name][kept])
+                values = cast(part.values[name]()[slice(None) if kept.all() else kept])
                 rows, inner = np.searchsorted(slots, part.places[kept]), [slice(size) for size in values.shape[1:]]
                 if "source" in dims:
                     array[rows[:, None], np.array([sources.index(one) for one in part.sources], int), *inner[1:]] = (

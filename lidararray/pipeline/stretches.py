@@ -91,7 +91,7 @@ class DayProfiles:
             longest = np.array(rivals)[np.argmax([parts[other][4] for other in rivals], axis=0)]
             offered = np.bincount(np.concatenate([parts[other][3] for other in rivals]), minlength=size)
             won = longest[slots] == index
-            for piece in pieces(slots[won], size):
+            for piece in pieces(slots[won], size, settings.grid.cells):
                 raw = at_one_angle(
                     self._recordings[key].raw.isel(time=rows[won][piece]), settings.station.zenith_angle_deg
                 )

@@ -229,7 +229,7 @@ class _Day:
         serves = (kinds == seconds.argmax(axis=0)[slots]) | (self.slot_minutes is None)
         for kind in np.unique(kinds):
             own = (kinds == kind) & serves
-            yield from (rows[own][piece] for piece in pieces(slots[own], slots_a_day))
+            yield from (rows[own][piece] for piece in pieces(slots[own], slots_a_day, self.grid.cells))
 
     def _means(
         self, raw: xr.Dataset, darks: xr.Dataset, air: xr.Dataset, groups: Integers, times: np.ndarray

@@ -11,6 +11,8 @@ Rows = NDArray[np.intp]
 
 # The profiles that are binned at a time, which bounds the memory. Derived: just over a day of 30 s profiles.
 MOST_PROFILES = 2900
+# The slots times the cells that are retrieved at a time. Derived: each takes 3.3 kB, so these take under 0.5 GB.
+MOST_VALUES = 1 << 17
 # Beams whose heights differ by less than this share are averaged together. Tuned: by judgement.
 SAME_TILT = 0.003
 # A profile without a duration weighs as much as one of this many seconds. Tuned: by judgement.
@@ -38,10 +40,15 @@ def durations(raw: xr.Dataset) -> Floats:
     return np.maximum(np.diff(raw["time_bounds"].values)[:, 0] / np.timedelta64(1, "s"), LEAST_SECONDS)
 
 
-def pieces(slots: Rows, slots_a_day: int) -> list[Rows]:
+def pieces(slots: Rows, slots_a_day: int, cells: int) -> list[Rows]:
     """The profiles of aligned blocks of slots, which are as long as the memory allows."""
+
+    def is_too_long(block: int) -> bool:
+        most_profiles, most_slots = (np.bincount(each // block).max() for each in (slots, np.unique(slots)))
+        return bool(most_profiles > MOST_PROFILES or most_slots * cells > MOST_VALUES)
+
     block = 1 << slots_a_day.bit_length()
-    while block > 1 and len(slots) and np.bincount(slots // block).max() > MOST_PROFILES:
+    while block > 1 and len(slots) and is_too_long(block):
         block //= 2
     return [np.flatnonzero(slots // block == index) for index in np.unique(slots // block)]
 

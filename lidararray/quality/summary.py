@@ -1,5 +1,6 @@
 """A day's verdicts and faults in a few numbers, from which `status` and `check` tell of any span without reading it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,16 +17,22 @@ Summary = dict[str, Any]
 LOW_PERCENTILE = 5
 
 
-def of_verdicts(day: xr.Dataset) -> dict[str, Summary]:
-    """For each quantity of a day's result: the `counts` of its verdicts, and what each kind of evidence `refused`."""
-    solved, summaries = day["status"].values == Status.GOOD, {}
-    for name in (name for name in JUDGED if verdict_of(name) in day):
-        verdicts = day.variables[verdict_of(name)].values
-        counts = np.bincount(verdicts[solved].ravel(), minlength=len(Verdict))
+def of_verdicts(read: Callable[[list[str]], xr.Dataset]) -> dict[str, Summary]:
+    """For each quantity of a day's result: the `counts` of its verdicts, and what each kind of evidence `refused`.
+
+    `read` gives those of the named variables that the day has. A fine grid's would not all fit into memory.
+    """
+    verdicts, summaries = read(["status", *map(verdict_of, JUDGED)]), {}
+    solved = verdicts["status"].values == Status.GOOD
+    for name in (name for name in JUDGED if verdict_of(name) in verdicts):
+        own = verdicts.variables[verdict_of(name)].values
+        counts = np.bincount(own[solved].ravel(), minlength=len(Verdict))
         counts[Verdict.NO_VALUE] = 0
+        kinds = [code for code in EVIDENCE if counts[code]]
+        day = read([name, f"{name}_systematic_terms", "photometer_optical_depth"]) if kinds else verdicts
         summaries[name] = {
             "counts": {str(code): int(counts[code]) for code in np.flatnonzero(counts)},
-            "refused": {str(int(code)): _refusal(day, name, verdicts, code) for code in EVIDENCE if counts[code]},
+            "refused": {str(int(code)): _refusal(day, name, own, code) for code in kinds},
         }
     return {name: summary for name, summary in summaries.items() if summary["counts"]}
 

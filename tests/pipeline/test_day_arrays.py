@@ -1,10 +1,16 @@
 """A day's results are kept in parts, and give the arrays that writing them one over the other would."""
 
 import numpy as np
+import pytest
 import xarray as xr
 
+import lidararray
+from lidararray.archive import days
+from lidararray.pipeline import shelf
 from lidararray.pipeline.day_arrays import DayArrays
+from lidararray.preprocess.stretches import pieces
 from lidararray.variables.flags import SOURCES, Status
+from tests import archives
 
 TERMS = "backscatter_systematic_terms"
 
@@ -28,6 +34,22 @@ def test_a_later_result_replaces_all_of_a_slot():
     assert stored["shots"][1].tolist() == [0, 7, 0, 0, 0]
     assert stored["status"][1].tolist() == [1, 0, 0, 1, 1]
 
-    measured = day.dataset(np.arange(5).astype("M8[h]").astype("M8[ns]"), np.arange(3.0), whole=False)
+    measured = day.measured(np.arange(5).astype("M8[h]").astype("M8[ns]"), np.arange(3.0), [TERMS, "absent"])
     assert measured["source"].values.tolist() == ["dead_time", "overlap"]
     np.testing.assert_array_equal(measured[TERMS][..., 0], [[1, 1], [np.nan, 2]])
+
+
+def test_a_day_that_waits_on_disk_and_is_written_in_parts_is_the_same(small_copy, monkeypatch):
+    before = archives.contents(small_copy)
+    monkeypatch.setattr(shelf, "BYTES_IN_MEMORY", 0)
+    monkeypatch.setattr(days, "BYTES_AT_ONCE", 0)
+    assert lidararray.process(small_copy, force=True, workers=0).done == len(archives.DAYS)
+    archives.assert_same(small_copy, before)
+
+
+@pytest.mark.parametrize(
+    ("slots_a_day", "cells", "lengths"), [(48, 2000, [1440]), (1440, 2000, [64] * 22 + [32]), (288, 250, [1440])]
+)
+def test_a_fine_grid_cuts_the_day_into_pieces_that_fit_into_memory(slots_a_day, cells, lengths):
+    slots = np.arange(1440) * slots_a_day // 1440
+    assert [len(piece) for piece in pieces(slots, slots_a_day, cells)] == lengths
