@@ -16,7 +16,8 @@ from lidararray.pipeline.plan import Plan
 from lidararray.simulate import Lidar, Ramp, Session, Simulation, boundary_layer, smoke
 from lidararray.station.site import Grid
 from lidararray.variables.verdicts import EVIDENCE, Verdict
-from lidararray.workflows.check.records import Records
+from lidararray.workflows.check.products import _counts
+from lidararray.workflows.check.records import DayOfGroup, Records
 from tests.archives import measured
 
 LIDAR = Lidar.of("355", "387", bins=2048, profile_seconds=300)
@@ -221,6 +222,15 @@ def test_daylight_keeps_a_product_to_the_night_and_layers_say_which_served(tmp_p
     assert (raman.solar_elevation[:4] < 0).all()
     names = layers.attrs["products"].split()
     assert [names[index] for index in layers.product_index.values] == ["raman_355"] * 4 + ["klett_355"] * 2
+
+
+def test_a_refused_layer_has_no_heights_and_does_not_stop_check():
+    refusal = {"slots": 1, "first": "2024-06-15T00:15:00", "last": "2024-06-15T00:15:00", "value": -1e-6, "load": 1}
+    code = str(int(Verdict.IMPOSSIBLE))
+    values = {"backscatter": {"counts": {code: 1}, "refused": {code: refusal}}}
+    assert _counts(
+        DayOfGroup(0, "layers", {"screening": {"values": values}}), Verdict.IMPOSSIBLE, {"backscatter": refusal}
+    )
 
 
 def test_an_archive_that_was_never_processed_is_not_called_sound(tmp_path):

@@ -95,7 +95,7 @@ def _only_clean_air(refusals: dict[str, Summary]) -> bool:
     """Whether the refused cells lie aloft, and their values within the error that never matters."""
     name, refusal = next(iter(refusals.items()))
     bound = {"backscatter": BACKSCATTER_BOUND, "extinction": EXTINCTION_BOUND}.get(name)
-    return bound is not None and not refusal["lowest"] and abs(refusal["value"] or 0) < bound
+    return bound is not None and not refusal.get("lowest", True) and abs(refusal["value"] or 0) < bound
 
 
 def _value(name: str, days: list[Summary], verb: str = "is about") -> str:
