@@ -2,7 +2,7 @@
 
     python examples/benchmarks/screening.py [FIRST_SEED] [COUNT]
 
-The rules were developed on seeds below 2000.
+The rules were developed on seeds below 3000.
 """
 
 import sys
@@ -188,7 +188,7 @@ def sound_lidars(seeds):
         print(f"| `{name}` | {before} | {percent(counts[name, 'kept'], before)} |")
 
 
-def main(first=2000, count=50):
+def main(first=3000, count=50):
     warnings.simplefilter("ignore")
     worn_lidars(range(first, first + count))
     print()
