@@ -50,19 +50,6 @@ def test_manaus_has_all_four_half_hours_calibrated_below_the_cirrus(ran, product
     assert (profiles.reference_top - 100 < 11_800).all()
 
 
-def test_without_the_fit_the_negative_extinction_at_manaus_is_flagged_and_gives_no_column(data, tmp_path):
-    raw = data / "real" / MANAUS
-    text = without_fit(lidararray.init(tmp_path, raw))
-    (tmp_path / "station.toml").write_text(text)
-    assert not lidararray.run(tmp_path, raw, report=False, workers=0).failures
-    profiles = measured(lidararray.open_archive(tmp_path), "raman_355")
-    low = profiles.sel(altitude=slice(2100, 2600))
-    # "−35 /Mm at 2–2.5 km", from a plain trial calculation.
-    np.testing.assert_allclose(low.extinction.mean("altitude"), -35e-6, atol=25e-6)
-    assert (low.quality_flag & Quality.INSTRUMENTAL).all()
-    assert profiles.optical_depth.isnull().all()
-
-
 @pytest.mark.parametrize("folders", [("signals",), ("signals", "dark_current")], ids="+".join)
 def test_the_optical_depth_at_sao_paulo(ran, folders):
     archive = ran(*(f"{SAO_PAULO}/{each}" for each in folders))

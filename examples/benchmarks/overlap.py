@@ -105,14 +105,14 @@ def case(seed, nights):
     if kind == "sound":
         both = (fitted.extinction_verdict == 0) & (plain.extinction_verdict == 0)
         change = (abs(fitted.extinction - plain.extinction) / plain.extinction_uncertainty).where(both)
-        moved = f"{float((change < 1).sum() / both.sum()):.1%}"
+        moved = f"{float((change**2).mean()) ** 0.5:.2f}σ rms, {float((change < 1).sum() / both.sum()):.0%} under 1σ"
     head = f"| {seed} | {kind} | {truth.wavelength.item():.0f} | {simulation.sky.lidar_ratio:.0f} |"
     return f"{head} {' | '.join(figures)} | {moved} |"
 
 
 def main(first=100, count=10, nights=30):
     warnings.simplefilter("ignore")
-    print("| Seed | Lidar | nm | sr | Before: usable | nRMSD | In 2σ | Fitted: usable | nRMSD | In 2σ | Moved < 1σ |")
+    print("| Seed | Lidar | nm | sr | Before: usable | nRMSD | In 2σ | Fitted: usable | nRMSD | In 2σ | Moved by |")
     print("|---" * 11 + "|")
     for seed in range(first, first + count):
         print(case(seed, nights), flush=True)

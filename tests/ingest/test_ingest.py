@@ -116,7 +116,7 @@ def test_declared_dark_files_are_never_sky_even_if_ingested_before(small_station
     assert status.attrs["flag_meanings"].split()[status.values[0]] == "dark_measurement"
 
 
-def test_a_damaged_shard_fails_its_day_alone(small_copy):
+def test_a_damaged_shard_fails_its_day_alone_which_keeps_its_values(small_station, small_copy):
     shard = sorted(small_copy.glob("raw.zarr/*/raw_signal/c.*"))[1]
     content = bytearray(shard.read_bytes())
     content[200] ^= 0xFF
@@ -129,8 +129,7 @@ def test_a_damaged_shard_fails_its_day_alone(small_copy):
     assert archives.due(small_copy)["klett_355"] == ["2020-03-02"]
     with pytest.warns(UserWarning, match="out of date"):
         failed = lidararray.open_archive(small_copy).product("klett_355").sel(time="2020-03-02")
-    assert (failed["status"] == 2).all()
-    assert failed["backscatter"].isnull().all()
+    xr.testing.assert_equal(failed, small_station.contents["klett_355"].sel(time="2020-03-02"))
 
 
 @pytest.mark.parametrize("lost", [".ledger", ".ledger/2020-03.json"])

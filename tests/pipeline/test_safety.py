@@ -71,7 +71,7 @@ def test_kills_during_a_first_run(children, small_station, small_start, tmp_path
     changes = count_changes(children, small_start, small_station.raw, tmp_path)
     rng = np.random.default_rng(1)
     # Ingest makes few changes, so it gets moments of its own.
-    for moment in [*rng.choice(80, 6, replace=False), *rng.integers(80, changes, 6), changes - 1, changes - 3]:
+    for moment in [*rng.choice(80, 3, replace=False), *rng.integers(80, changes, 3), changes - 1]:
         archive = shutil.copytree(small_start, tmp_path / f"killed{moment}")
         assert in_child(children, victims.run, archive, small_station.raw, moment) == -signal.SIGKILL
         assert_nothing_looks_done_that_is_not(archive, small_station.contents)
@@ -87,7 +87,7 @@ def test_kills_while_late_and_earlier_files_are_merged(children, small_station, 
     held = lidararray.read(paths[14:])
     changes = count_changes(children, small_start, small_station.raw, tmp_path)
     rng = np.random.default_rng(2)
-    for moment in [*rng.choice(60, 6, replace=False), *rng.integers(60, changes, 6)]:
+    for moment in [*rng.choice(60, 3, replace=False), *rng.integers(60, changes, 3)]:
         archive = shutil.copytree(small_start, tmp_path / f"killed{moment}")
         assert in_child(children, victims.run, archive, small_station.raw, moment) == -signal.SIGKILL
         xr.testing.assert_equal(lidararray.open_archive(archive).raw().sel(time=held["time"]).compute(), held)

@@ -34,7 +34,8 @@ def die_during(action, archive, moment, count_file):
 
     def watch(event, arguments):
         is_change = event in ("os.rename", "os.remove") and str(arguments[0]).startswith(str(archive))
-        if is_change and next(changes) == moment:
+        # The lock's heartbeats follow the clock, so their number differs between runs.
+        if is_change and ".lock" not in str(arguments[0]) and next(changes) == moment:
             os.kill(os.getpid(), signal.SIGKILL)
 
     sys.addaudithook(watch)

@@ -9,6 +9,7 @@ from lidararray.simulate.varying import Ramp
 from lidararray.station.products.klett import KlettKeys
 from lidararray.station.products.raman import RamanKeys
 from lidararray.variables.flags import Quality, Status
+from tests.archives import without_fit
 
 GROUND = 340
 KLETT, RAMAN = {"method": "klett", "elastic": "355"}, {"method": "raman", "elastic": "355", "raman": "387"}
@@ -72,7 +73,11 @@ def test_a_least_averaging_time(station):
 
 @pytest.fixture(scope="module")
 def manaus(data, tmp_path_factory):
-    return run(tmp_path_factory.mktemp("manaus"), data / "real" / "licel_manaus_20120616_night_cirrus" / "signals")
+    """Without the fitted overlap, which would mend its negative extinction."""
+    folder, raw = tmp_path_factory.mktemp("manaus"), data / "real" / "licel_manaus_20120616_night_cirrus" / "signals"
+    text = without_fit(lidararray.init(folder, raw))
+    (folder / "station.toml").write_text(text)
+    return run(folder, raw)
 
 
 @pytest.mark.parametrize("estimator", ["guided", "weighted", "unweighted"])

@@ -68,7 +68,7 @@ def test_the_demo_has_a_picture_of_each_product(demo_archive):
     text = (demo_archive / "report/days/2024-09-14.html").read_text()
     assert text.count("data:image/png") == len(products) + 1
     chapters = re.findall("<h2>(.*)</h2>", (demo_archive / "report/index.html").read_text())
-    assert chapters == ["Findings", "Days", "Yield", "Optical depth", "The instrument", "Validation"]
+    assert chapters == ["Findings", "Days", "Yield", "Optical depth", "The instrument", "Health record", "Validation"]
 
 
 def test_a_curtain_leaves_gaps_and_names_its_units(night):

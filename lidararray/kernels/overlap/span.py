@@ -60,7 +60,9 @@ def span_of(nights: Sequence[Night], days: Floats, layers: Layers, tolerance_sr:
     courses = [_course(own, gaps[:, None, None] * drift, jump, prior) for drift in drifts]
     supports = np.array([course.support for course in courses])
     # A drift that the nights cannot rule out must be in the uncertainty. A single night takes a middling one.
-    chosen = int(np.flatnonzero(supports > supports.max() - DRIFT_SUPPORT)[-1]) if gaps.size else 1
+    possible = np.flatnonzero(supports > supports.max() - DRIFT_SUPPORT).tolist() if gaps.size else [1]
+    # But a step that a realignment explains as well is taken for one: that is far commoner than so fast a drift.
+    chosen = max(possible, key=lambda index: (courses[index].realigned.any(), index))
     course, drifting = courses[chosen], bool(supports.max() > supports[0] + DRIFT_SUPPORT)
     whole = [
         one.joined(earlier).joined(later) for one, earlier, later in zip(own, course.before, course.after, strict=True)
