@@ -179,10 +179,14 @@ def mixed_layers(folder):
 
 
 def drifting(folder):
-    """A profile every hour from a laser that fades and is repaired at 06 UTC. The last one is overcast."""
-    lidar = Lidar.of("355", **RECORD, power=Drift(DAY, per_day=-0.2, jumps={at("06:00"): 1.3}))
+    """A profile every hour from a laser that fades and is repaired at 06 UTC. The day's last one is overcast.
+
+    One profile on each neighbouring day shows that the repair lasts.
+    """
+    lidar = Lidar.of("355", **RECORD, power=Drift(DAY, per_day=-0.01, jumps={at("06:00"): 1.3}))
     sessions = [Session(at(f"{hour:02}:00"), 15) for hour in (*range(12), 20)]
-    sky = [*AEROSOL, water_cloud(4500, 4800, start=at("20:00"))]
+    sessions += [Session(np.datetime64(at("00:00")) + np.timedelta64(hours, "h"), 15) for hours in (-20, 31)]
+    sky = [*AEROSOL, water_cloud(4500, 4800, start=at("20:00"), end=at("21:00"))]
     signals = {"355_analog": {"channels": ["BT0"]}}
     write(folder, simulated(lidar, sky, sessions), {"klett": KLETT, "attenuated": ATTENUATED}, signals=signals)
     process(folder)
