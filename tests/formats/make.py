@@ -43,7 +43,8 @@ if __name__ == "__main__":
         period = {"start": "2020-03-03T00:00:00", "products": {"klett_355": {"lidar_ratio_sr": 40}}}
         products = {"attenuated_355": {"method": "attenuated", "elastic": "355"}}
         archives.build(archive, Path(scratch, "raw"), made, periods=[period], products=products)
-        for cache in (".cache", "raw.zarr/.ledger/seen"):
+        # These notes hold the paths of the machine that made the sample.
+        for cache in (".cache", "raw.zarr/.ledger/files"):
             shutil.rmtree(archive / cache)
         Path(scratch, "checksums.json").write_text(json.dumps(checksums(archive)))
         with tarfile.open(Path(__file__).with_name(f"version{FORMAT}.tar.xz"), "x:xz") as sample:

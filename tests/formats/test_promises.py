@@ -4,6 +4,7 @@ import json
 import shutil
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import intake
@@ -11,6 +12,7 @@ import pytest
 import xarray as xr
 
 import lidararray
+from lidararray.archive.arrays import FORMAT
 from lidararray.archive.folder import Folder
 from lidararray.archive.products import ProductStore
 from tests import archives
@@ -53,7 +55,8 @@ def add_day(archive, day, folder):
     assert not lidararray.process(archive, start=day, end=day).failures
 
 
-@pytest.mark.parametrize("version", [int(path.name[7:-7]) for path in sorted(HERE.glob("version*.tar.xz"))])
+@pytest.mark.filterwarnings("ignore:.*out of date")
+@pytest.mark.parametrize("version", range(1, FORMAT + 1))
 def test_an_archive_of_each_format_version_opens_whole_and_lives_on(version, tmp_path):
     archive = unpacked(version, tmp_path)
     before = archives.contents(archive)
@@ -67,8 +70,8 @@ def test_an_archive_of_each_format_version_opens_whole_and_lives_on(version, tmp
     usable = lidararray.open_archive(archive).product("raman_355", screened=True)["extinction"].count().compute()
     add_day(archive, "2020-03-02", tmp_path / "raw")
     assert_old_values_kept(archive, before)
-    # The old days have no verdicts beside the new day's, and are judged when they are read.
-    with pytest.warns(UserWarning, match="out of date"):
+    # Days of version 1 have no verdicts beside the new day's, and are judged when they are read.
+    with pytest.warns(UserWarning, match="out of date") if version == 1 else nullcontext():
         mixed = lidararray.open_archive(archive).product("raman_355", screened=True)
     assert mixed["extinction"].drop_sel(time=mixed["time"].loc["2020-03-02"]).count() == usable > 0
 
