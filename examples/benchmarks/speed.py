@@ -44,8 +44,9 @@ PARTS = {
     "averaging and gluing": ("binned.py", "average"),
     "Klett": ("retrieve/klett.py", "klett"),
     "Raman": ("retrieve/raman.py", "raman"),
+    "faults of the signals": ("day_signals.py", "kept"),
     "aerosol layers": ("products/layers.py", "layers"),
-    "writing": ("products.py", "write_day"),
+    "writing": ("archive/days.py", "write_day"),
 }
 
 
