@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import shutil
@@ -15,8 +16,16 @@ from hypothesis import settings
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+# For pytest's workers and their children. Idle BLAS threads spin, and take the other worker's core.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 DATA = Path(os.environ.get("LIDARARRAY_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+def pytest_collection_finish():
+    """The collector need not walk through all imported modules again and again."""
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 20)
 
 
 @pytest.fixture(scope="session")
